@@ -1,0 +1,35 @@
+PYTHON ?= python3
+CONFIG ?= config/demo.toml
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard cext/*.pyx cext/*.pxi)
+
+.PHONY: run install test lint clean
+
+run: install
+	exec $(BIN)/pmu run --config $(CONFIG) $(ARGS)
+
+install: .venv/.installed
+
+test: .venv/.installed-test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv build dist *.egg-info cext/*.c pmu/_kernels/*.so
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "pmu needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.installed-%: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@ .venv/.installed

@@ -1,0 +1,1 @@
+"""Compiled loops, built from `cext`. Their wrappers validate; they do not."""

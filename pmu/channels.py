@@ -1,0 +1,78 @@
+"""Channels, and the three-phase sets that they form."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+Kind = Literal["voltage", "current"]
+Phase = Literal["A", "B", "C", "N"]
+NominalFrequency = Literal[50, 60]
+
+PHASES: tuple[Phase, ...] = ("A", "B", "C")
+UNITS: dict[Kind, str] = {"voltage": "V", "current": "A"}
+LETTERS: dict[Kind, str] = {"voltage": "V", "current": "I"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """One sampled voltage or current. Levels are in the unit of its samples."""
+
+    name: str
+    kind: Kind
+    phase: Phase | None = None
+    circuit: str = ""  # phases A, B and C of one kind and circuit form a three-phase set
+    nominal_rms: float = 0.0  # 0 if unknown
+    full_scale: float = math.inf  # a sample this large is clipped
+    skew_s: float = 0.0  # how long after its stated time each sample is taken
+
+
+@dataclass(frozen=True)
+class PhaseSet:
+    """Phases A, B and C of one circuit."""
+
+    kind: Kind
+    rows: tuple[int, ...]  # positions of A, B and C among the channels
+    sequence_names: tuple[str, ...]  # positive, negative, zero
+
+
+def phase_sets(channels: Sequence[Channel]) -> list[PhaseSet]:
+    """The complete sets, voltages first. The first of a kind is `Vpos`, the second `Vpos2`."""
+    circuits: dict[tuple[Kind, str], dict[Phase | None, int]] = {}
+    for row, channel in enumerate(channels):
+        circuits.setdefault((channel.kind, channel.circuit), {}).setdefault(channel.phase, row)
+
+    sets = []
+    seen: Counter[Kind] = Counter()
+    for (kind, _), rows in circuits.items():
+        if all(phase in rows for phase in PHASES):
+            seen[kind] += 1
+            number = str(seen[kind]) if seen[kind] > 1 else ""
+            names = tuple(f"{LETTERS[kind]}{part}{number}" for part in ("pos", "neg", "zero"))
+            sets.append(PhaseSet(kind, tuple(rows[phase] for phase in PHASES), names))
+    return sorted(sets, key=lambda found: found.kind != "voltage")
+
+
+def with_nominal_voltage(channels: Sequence[Channel], volts: float | None) -> tuple[Channel, ...]:
+    """The channels, with the user's nominal voltage, if given, in place of the source's."""
+    return tuple(
+        replace(channel, nominal_rms=volts) if volts and channel.kind == "voltage" else channel
+        for channel in channels
+    )
+
+
+def reference_rows(channels: Sequence[Channel], name: str | None = None) -> tuple[int, ...]:
+    """The channels that frequency is measured on: the one named, with its set if it has one.
+
+    With no name: voltages before currents, then sets before lone channels, neutrals last.
+    """
+    sets = {row: found.rows for found in phase_sets(channels) for row in found.rows}
+
+    def rank(row: int) -> tuple[bool, ...]:
+        channel = channels[row]
+        neutral = channel.phase == "N"
+        return channel.name != name, neutral, channel.kind != "voltage", row not in sets
+
+    best = min(range(len(channels)), key=rank)
+    return sets.get(best, (best,))

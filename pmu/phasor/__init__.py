@@ -1,0 +1,1 @@
+"""Synchrophasors, frequency and ROCOF on the UTC frame grid."""

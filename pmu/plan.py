@@ -1,0 +1,39 @@
+"""What is to be measured: all that the stages and outputs need to know in advance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from pmu.channels import Channel, Kind, PhaseSet, phase_sets
+
+MAX_FRAME_RATE = 240
+
+# Share of nominal under which the reference is dead. Load currents range far wider than voltages.
+_DEAD_SHARE: dict[Kind, float] = {"voltage": 0.05, "current": 0.005}
+
+
+@dataclass(frozen=True)
+class Plan:
+    channels: tuple[Channel, ...]  # in primary units
+    nominal_frequency_hz: int
+    frame_rate: int  # frames per second
+    reference: tuple[int, ...]  # the channels that frequency is measured on
+
+    @cached_property
+    def sets(self) -> list[PhaseSet]:
+        return phase_sets(self.channels)
+
+    @cached_property
+    def phasor_kinds(self) -> list[tuple[str, Kind]]:
+        """Name and kind of each phasor of a frame: channels, then sequence components."""
+        return [(channel.name, channel.kind) for channel in self.channels] + [
+            (name, found.kind) for found in self.sets for name in found.sequence_names
+        ]
+
+    @property
+    def phasor_names(self) -> list[str]:
+        return [name for name, _ in self.phasor_kinds]
+
+    @property
+    def dead_level_rms(self) -> float:
+        reference = [self.channels[row] for row in self.reference]
+        return max(channel.nominal_rms * _DEAD_SHARE[channel.kind] for channel in reference)

@@ -1,0 +1,1 @@
+"""RMS, harmonics and THD over 10/12-cycle windows."""

@@ -1,0 +1,1 @@
+"""Blocks of samples, and what every stage needs to hold and resample them."""

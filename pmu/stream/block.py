@@ -1,0 +1,36 @@
+"""The unit in which samples travel."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from pmu.arrays import Floats
+from pmu.timebase.mapping import TimeBase
+
+MIN_SAMPLES_PER_CYCLE = 6
+MIN_SAMPLE_RATE_HZ = 60 * MIN_SAMPLES_PER_CYCLE
+MAX_SAMPLE_RATE_HZ = 2_000_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive samples of every channel.
+
+    A missing sample is NaN. A block whose `first_index` does not follow on from the block
+    before comes after a gap: stages start afresh, and only then may the sample rate change.
+    """
+
+    first_index: int
+    samples: Floats  # by channel and sample
+    timebase: TimeBase
+
+    @property
+    def count(self) -> int:
+        return int(self.samples.shape[1])
+
+    @property
+    def end_index(self) -> int:
+        return self.first_index + self.count
+
+
+# Passes blocks on unchanged, and shows how far the work has come.
+Watcher = Callable[[Iterable[Block]], Iterable[Block]]

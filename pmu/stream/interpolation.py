@@ -1,0 +1,37 @@
+"""Band-limited values between samples."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from pmu._kernels import interpolation as kernel
+from pmu.arrays import Floats
+from pmu.stream.buffer import SampleBuffer
+
+REACH = 32  # samples needed on each side of a position
+PASSBAND = 0.46  # of the sample rate; the error stays under 3e-4 up to here
+_KAISER_BETA = 8.0
+_FRACTIONS = 512
+
+
+@cache
+def _table() -> Floats:
+    """A Kaiser-windowed sinc for each fraction of a sample."""
+    offsets = np.arange(1 - REACH, REACH + 1) - np.linspace(0, 1, _FRACTIONS + 1)[:, None]
+    taps = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(1 - (offsets / REACH) ** 2))
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True))
+
+
+def interpolate(buffer: SampleBuffer, index: int, offsets: Floats) -> Floats:
+    """Every channel at the positions `index + offsets`, by channel and position."""
+    first = index + math.floor(offsets.min()) + 1 - REACH
+    last = index + math.floor(offsets.max()) + REACH
+    if first < buffer.first_index or last >= buffer.end_index:
+        raise ValueError(
+            f"needs samples {first} to {last}, has {buffer.first_index} to {buffer.end_index - 1}"
+        )
+    out = np.empty((len(buffer.storage), len(offsets)))
+    scratch = np.empty(2 * REACH)
+    kernel.interpolate(buffer.storage, buffer.column(index), offsets, _table(), scratch, out)
+    return out

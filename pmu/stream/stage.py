@@ -1,0 +1,54 @@
+"""The life cycle that every measuring stage shares."""
+
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
+
+from pmu.plan import Plan
+from pmu.stream.block import Block
+
+Record = TypeVar("Record")
+
+
+class Run(Protocol[Record]):
+    """A measurement over samples that have no gap."""
+
+    def process(self, block: Block) -> list[Record]:
+        """Take the next block, of any size, and give the records that it completes."""
+
+    def finish(self) -> list[Record]:
+        """Give the records that waited only for more samples."""
+
+    @property
+    def samples_wanted(self) -> int:
+        """How many more samples should complete the next record."""
+
+
+class Stage(Generic[Record]):
+    """Feeds a `Run`, and starts a new one after each gap, so that no window spans one."""
+
+    def __init__(self, plan: Plan, start_run: Callable[[Plan, Block], Run[Record]]) -> None:
+        self._plan = plan
+        self._start_run = start_run
+        self._run: Run[Record] | None = None
+        self._next_index = 0
+
+    @property
+    def samples_wanted(self) -> int:
+        return 1 if self._run is None else max(1, self._run.samples_wanted)
+
+    def process(self, block: Block) -> list[Record]:
+        expected = len(self._plan.channels)
+        if block.samples.ndim != 2 or len(block.samples) != expected:
+            raise ValueError(f"expected shape ({expected}, samples), got {block.samples.shape}")
+        if not block.count:
+            return []
+        records = []
+        if self._run is None or block.first_index != self._next_index:
+            records = self.finish()
+            self._run = self._start_run(self._plan, block)
+        self._next_index = block.end_index
+        return records + self._run.process(block)
+
+    def finish(self) -> list[Record]:
+        run, self._run = self._run, None
+        return [] if run is None else run.finish()

@@ -1,0 +1,51 @@
+"""The map between sample index and UTC, in integers so that it is as exact after years."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+NS_PER_S = 1_000_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeQuality:
+    """How far timestamps can be trusted."""
+
+    state: Literal["locked", "unlocked"]
+    source: str  # what tells the time, in words
+    error_bound_ns: int | None = None  # None if unknown
+
+    @property
+    def locked(self) -> bool:
+        return self.state == "locked"
+
+
+@dataclass(frozen=True)
+class TimeBase:
+    """Sample 0 was taken at `origin_ns`, and the rest at a steady rate."""
+
+    origin_ns: int
+    sample_rate_hz: float
+    quality: TimeQuality
+
+    def time_ns(self, index: int, fraction: float = 0.0) -> int:
+        """UTC of the instant `fraction` of a sample after sample `index`."""
+        samples, seconds = self.sample_rate_hz.as_integer_ratio()
+        whole_ns, rest = divmod(index * seconds * NS_PER_S, samples)
+        part_ns = rest / samples + fraction * NS_PER_S / self.sample_rate_hz
+        return self.origin_ns + whole_ns + round(part_ns)
+
+    def position(self, time_ns: int) -> tuple[int, float]:
+        """The last sample at or before `time_ns`, and the fraction of a sample since."""
+        samples, seconds = self.sample_rate_hz.as_integer_ratio()
+        index, rest = divmod((time_ns - self.origin_ns) * samples, seconds * NS_PER_S)
+        return index, rest / (seconds * NS_PER_S)
+
+
+def frame_time_ns(number: int, frame_rate: int) -> int:
+    """UTC of a frame on the grid that starts anew each second, to the nearest nanosecond."""
+    return (2 * number * NS_PER_S + frame_rate) // (2 * frame_rate)
+
+
+def first_frame_from(time_ns: int, frame_rate: int) -> int:
+    """Number of the first frame at or after `time_ns`."""
+    return -(-time_ns * frame_rate // NS_PER_S)
