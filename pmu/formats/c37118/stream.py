@@ -1,0 +1,92 @@
+"""The frames of our own stream: floating-point polar phasors and one digital word."""
+
+import struct
+from bisect import bisect_right
+
+import numpy as np
+
+from pmu.formats.c37118.envelope import TIME_BASE, Frame, FrameType, encode
+from pmu.plan import Plan
+from pmu.records import Flag, PhasorFrame
+from pmu.timebase.mapping import TimeQuality
+
+_FORMAT_FLOAT_POLAR = 0b1111
+_NAME_BYTES = 16
+_REPLAYED_BIT, _SIMULATED_BIT = 14, 15
+
+_STAT_ABSENT_DATA = 0b10 << 14
+_STAT_UNSYNCHRONISED = 1 << 13
+_STAT_UNLOCKED_LONG = 0b11 << 4
+_PMU_TQ_BOUNDS_NS = [10**power for power in range(2, 8)]  # codes 1 to 6: under 100 ns to 10 ms
+_PMU_TQ_UNKNOWN = 7
+_CLOCK_UNRELIABLE = 0xF
+
+
+class StreamEncoder:
+    def __init__(
+        self, plan: Plan, station: str, idcode: int, simulated: bool, replayed: bool
+    ) -> None:
+        self._idcode = idcode
+        self._origin_bits = simulated << _SIMULATED_BIT | replayed << _REPLAYED_BIT
+        self._configuration = _configuration_body(plan, station, idcode)
+
+    def data(self, frame: PhasorFrame) -> bytes:
+        stat = _time_stat(frame.time_quality)
+        # In a transient only the frequency is NaN; a PDC must keep the phasors of a fault.
+        if frame.flags & ~Flag.TRANSIENT:
+            stat |= _STAT_ABSENT_DATA
+        polar = np.column_stack([np.abs(frame.phasors), np.angle(frame.phasors)])
+        digital = frame.flags | self._origin_bits
+        tail = struct.pack(">ffH", frame.frequency_hz, frame.rocof_hz_per_s, digital)
+        body = stat.to_bytes(2) + polar.astype(">f4").tobytes() + tail
+        return self._encode(FrameType.DATA, body, frame.time_ns, frame.time_quality)
+
+    def configuration(self, frame_type: FrameType, time_ns: int, quality: TimeQuality) -> bytes:
+        """CFG-1 or CFG-2. They are alike, since the stream carries all that it can."""
+        return self._encode(frame_type, self._configuration, time_ns, quality)
+
+    def header(self, text: str, time_ns: int, quality: TimeQuality) -> bytes:
+        return self._encode(FrameType.HEADER, text.encode("ascii", "replace"), time_ns, quality)
+
+    def _encode(self, kind: FrameType, body: bytes, time_ns: int, quality: TimeQuality) -> bytes:
+        time_flags = 0 if quality.locked else _CLOCK_UNRELIABLE
+        return encode(Frame(kind, self._idcode, body), time_ns, time_flags)
+
+
+def _time_stat(quality: TimeQuality) -> int:
+    code = _PMU_TQ_UNKNOWN
+    if quality.error_bound_ns is not None:
+        code = 1 + bisect_right(_PMU_TQ_BOUNDS_NS, quality.error_bound_ns)
+    return code << 6 | (0 if quality.locked else _STAT_UNSYNCHRONISED | _STAT_UNLOCKED_LONG)
+
+
+def _configuration_body(plan: Plan, station: str, idcode: int) -> bytes:
+    bits = {flag.bit_length() - 1: str(flag.name) for flag in Flag}
+    bits |= {_REPLAYED_BIT: "REPLAYED", _SIMULATED_BIT: "SIMULATED"}
+    digital_names = [bits.get(bit, f"SPARE_{bit}") for bit in range(16)]
+    count = len(plan.phasor_kinds)
+    return b"".join(
+        [
+            struct.pack(">IH", TIME_BASE, 1),
+            _field(station),
+            struct.pack(">5H", idcode, _FORMAT_FLOAT_POLAR, count, 0, 1),
+            *map(_field, [*_short_names(plan.phasor_names), *digital_names]),
+            # Floats need no scale, but a reader that applies one must find unity.
+            *(((kind == "current") << 24 | 100_000).to_bytes(4) for _, kind in plan.phasor_kinds),
+            struct.pack(">HH", 0, sum(1 << bit for bit in bits)),
+            struct.pack(">HHh", plan.nominal_frequency_hz == 50, 0, plan.frame_rate),
+        ]
+    )
+
+
+def _short_names(names: list[str]) -> list[str]:
+    """A recording's names may be too long or not ASCII; number those that would become alike."""
+    short = [_field(name).decode().rstrip() for name in names]
+    return [
+        name if short.count(name) == 1 else f"{name[: _NAME_BYTES - 4]}~{number}"
+        for number, name in enumerate(short, 1)
+    ]
+
+
+def _field(name: str) -> bytes:
+    return name.encode("ascii", "replace")[:_NAME_BYTES].ljust(_NAME_BYTES)

@@ -1,0 +1,38 @@
+"""Writes results so that a failed run leaves none behind, and destroys none."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pmu.errors import InputError
+
+
+@contextmanager
+def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
+    """Give a draft path for each target, and move the drafts into place if all goes well."""
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise InputError(f"{targets[-1]} is asked for twice; each output needs its own file")
+    for target in targets:
+        if target.exists() and not target.is_file():
+            raise InputError(f"{target} exists and is not a regular file")
+        if target.exists() and target.stat().st_size and not overwrite:
+            raise InputError(f"{target} already exists; choose another place, or add --force")
+        if target.parent.is_file():
+            raise InputError(f"{target.parent} is a file, where a folder is needed")
+
+    drafts = [target.with_name(f".{target.name}.{os.getpid()}.part") for target in targets]
+    new_folders = {folder for target in targets for folder in target.parents if not folder.exists()}
+    for target in targets:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield drafts
+        for draft, target in zip(drafts, targets, strict=True):
+            draft.replace(target)
+    except BaseException:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+        for folder in sorted(new_folders, reverse=True):
+            if not any(folder.iterdir()):
+                folder.rmdir()
+        raise

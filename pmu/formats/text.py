@@ -1,0 +1,45 @@
+"""Text as editors and recorders really save it."""
+
+import codecs
+from pathlib import Path
+
+from pmu.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_small_file(path: Path, limit_bytes: int) -> bytes:
+    with path.open("rb") as file:
+        data = file.read(limit_bytes + 1)
+    if len(data) > limit_bytes:
+        raise InputError(f"{path}: larger than the limit of {limit_bytes // 2**20} MiB")
+    return data
+
+
+def unicode_encoding(head: bytes) -> str:
+    """The Unicode encoding that a file's first bytes point to."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # These files start with ASCII, which in UTF-16 has every other byte zero.
+    if len(head) >= 4 and not head[1] and not head[3] and head[0]:
+        return "utf-16-le"
+    if len(head) >= 4 and not head[0] and not head[2] and head[1]:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Decode, with every kind of line end turned into a line feed."""
+    text = data.decode(encoding or unicode_encoding(data))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """Text from outside, without the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,131 @@
+"""Reads TOML into typed tables, and explains a mistake by its key and what is allowed."""
+
+import difflib
+import json
+import math
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from pmu.errors import InputError
+from pmu.formats.text import decode, read_small_file
+
+_MAX_FILE_BYTES = 2**20
+
+Parsed = TypeVar("Parsed")
+
+
+class Table(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Base of every TOML table. A `ValueError` in `__post_init__` reaches the user as written."""
+
+
+def load(path: Path, schema: type[Parsed]) -> Parsed:
+    data = read_small_file(path, _MAX_FILE_BYTES)
+    try:
+        return convert(tomllib.loads(decode(data)), schema)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def convert(values: dict[str, Any], schema: type[Parsed], table: str = "") -> Parsed:
+    """Check `values`, which stand at `table` in their file."""
+    values = _tidy(values, table)
+    try:
+        return msgspec.convert(values, schema)
+    except msgspec.ValidationError as error:
+        raise InputError(_explain(str(error), values, inspect.type_info(schema), table)) from None
+
+
+def _tidy(value: Any, key: str) -> Any:
+    """Refuse `nan` and `inf`, and let 50.0 stand for 50."""
+    if isinstance(value, dict):
+        return {name: _tidy(item, _join(key, name)) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_tidy(item, _join(key, index)) for index, item in enumerate(value)]
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            raise InputError(f"{key}: {value} is not allowed; expected a finite number")
+        if value.is_integer() and abs(value) < 2**53:
+            return int(value)
+    return value
+
+
+def _join(key: str, step: str | int) -> str:
+    if isinstance(step, int):
+        return f"{key}[{step + 1}]"  # people count entries from 1
+    return f"{key}.{step}" if key else step
+
+
+def _explain(message: str, value: Any, kind: inspect.Type, key: str) -> str:
+    problem, _, path = message.partition(" - at `$")
+    for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", path):
+        kind = _without_none(kind)
+        if isinstance(kind, inspect.StructType):
+            kind = _fields(kind)[name]
+        elif isinstance(kind, inspect.TupleType):
+            kind = kind.item_types[int(index)]
+        elif isinstance(kind, inspect.CollectionType):
+            kind = kind.item_type
+        step = name or int(index)
+        value, key = value[step], _join(key, step)
+
+    kind = _without_none(kind)
+    if not (isinstance(kind, inspect.StructType) and isinstance(value, dict)):
+        shown = json.dumps(value, default=str, ensure_ascii=False)
+        shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+        return f"{key}: {shown} is not allowed; expected {_allowed(kind)}"
+    fields = _fields(kind)
+    if unknown := [name for name in value if name not in fields]:
+        close = difflib.get_close_matches(unknown[0].lower(), fields, n=1)
+        hint = f" (did you mean {close[0]}?)" if close else ""
+        return f"{_join(key, unknown[0])}: unknown key{hint}; allowed: {', '.join(fields)}"
+    if missing := [f.name for f in kind.fields if f.required and f.name not in value]:
+        return f"{_join(key, missing[0])}: missing; expected {_allowed(fields[missing[0]])}"
+    return f"{key}: {problem}" if key else problem
+
+
+def _fields(kind: inspect.StructType) -> dict[str, inspect.Type]:
+    return {field.name: field.type for field in kind.fields}
+
+
+def _without_none(kind: inspect.Type) -> inspect.Type:
+    if isinstance(kind, inspect.UnionType):
+        return next(member for member in kind.types if not isinstance(member, inspect.NoneType))
+    return kind
+
+
+def _allowed(kind: inspect.Type) -> str:
+    match _without_none(kind):
+        case inspect.Metadata(extra_json_schema={"description": str(description)}):
+            return description
+        case inspect.LiteralType(values=values):
+            return " or ".join(json.dumps(value) for value in values)
+        case inspect.IntType() | inspect.FloatType() as number:
+            noun = "a whole number" if isinstance(number, inspect.IntType) else "a number"
+            limits = {"from": number.ge, "above": number.gt, "up to": number.le, "below": number.lt}
+            bounds = [f"{word} {limit:.12g}" for word, limit in limits.items() if limit is not None]
+            return " ".join([noun, *bounds])
+        case inspect.BoolType():
+            return "true or false"
+        case inspect.StrType():
+            return "text in quotes"
+        case inspect.TupleType(item_types=items):
+            return f"a list of {len(items)}, each {_allowed(items[0])}"
+        case inspect.CollectionType(item_type=item, min_length=least, max_length=most):
+            size = f"{least or 0} to {most}" if most else "entries"
+            return f"a list of {size}, each {_allowed(item)}"
+        case inspect.StructType() as table:
+            return f"a table with the keys {', '.join(_fields(table))}"
+        case _:
+            return "a table"

@@ -1,0 +1,1 @@
+"""Test signals from the disturbance model, with their true values."""

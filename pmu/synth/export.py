@@ -1,0 +1,73 @@
+"""Writes a scenario's samples, and its true values, to files."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pmu.channels import phase_sets
+from pmu.errors import InputError
+from pmu.formats.comtrade.writer import MAX_ROWS, ComtradeWriter
+from pmu.formats.tables import PhasorTable, write_waveform
+from pmu.phasor.sequence import with_sequences
+from pmu.stream.block import Block, Watcher
+from pmu.synth.model import Signal
+from pmu.synth.scenario import Scenario
+from pmu.timebase.mapping import TimeBase, TimeQuality, frame_time_ns
+
+_AT_ONCE = 16384
+_QUALITY = TimeQuality(state="locked", source="the scenario", error_bound_ns=0)
+
+
+class Export:
+    def __init__(self, scenario: Scenario, start_ns: int) -> None:
+        """The scenario's time 0 falls on `start_ns`, a whole second."""
+        self._scenario = scenario
+        self._signal = Signal(scenario, scenario.sample_rate_hz)
+        self._timebase = TimeBase(start_ns, scenario.sample_rate_hz, _QUALITY)
+        self.channel_names = [channel.name for channel in self._signal.channels]
+        self.sample_count = round(scenario.duration_s * scenario.sample_rate_hz)
+        if not 1 <= self.sample_count <= MAX_ROWS:
+            raise InputError(
+                f"{scenario.duration_s:g} s makes {self.sample_count:,} samples; "
+                f"a file holds 1 to {MAX_ROWS:,}"
+            )
+
+    def write_csv(self, path: Path, watch: Watcher) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            write_waveform(file, self.channel_names, watch(self._blocks()))
+
+    def write_comtrade(self, cfg: Path, dat: Path, data_format: str, watch: Watcher) -> None:
+        # A first pass finds the peaks, so that integer formats use their whole range.
+        peaks = np.zeros(len(self.channel_names))
+        for block in watch(self._blocks()):
+            peaks = np.maximum(peaks, np.abs(block.samples).max(axis=1))
+        channels = self._signal.channels
+        writer = ComtradeWriter(channels, peaks, self._timebase, self.sample_count, data_format)
+        writer.write_header(cfg, "SIMULATED", self._scenario.nominal_frequency_hz)
+        writer.write_data(dat, watch(self._blocks()))
+
+    def write_truth(self, path: Path, frame_rate: int) -> None:
+        """Write what `pmu analyze` would, were it perfect."""
+        sets = phase_sets(self._signal.channels)
+        names = self.channel_names + [name for found in sets for name in found.sequence_names]
+        frame_count = math.ceil(self._scenario.duration_s * frame_rate)
+        reference = slice(self._scenario.phases)  # the voltages, or else the currents
+        with path.open("w", encoding="utf-8", newline="") as file:
+            table = PhasorTable(file, names)
+            for first in range(0, frame_count, _AT_ONCE):
+                truth = self._signal.truth(first, min(_AT_ONCE, frame_count - first), frame_rate)
+                power = np.abs(truth.phasors[reference]) ** 2
+                with np.errstate(invalid="ignore"):  # no signal, no frequency
+                    weights = power / power.sum(axis=0)
+                hz = (weights * truth.frequency_hz[reference]).sum(axis=0)
+                hz_per_s = (weights * truth.rocof_hz_per_s[reference]).sum(axis=0)
+                for k, phasors in enumerate(with_sequences(truth.phasors, sets).T):
+                    time_ns = self._timebase.origin_ns + frame_time_ns(first + k, frame_rate)
+                    table.write(time_ns, hz[k], hz_per_s[k], phasors)
+
+    def _blocks(self) -> Iterator[Block]:
+        for first in range(0, self.sample_count, _AT_ONCE):
+            samples = self._signal.samples(first, min(_AT_ONCE, self.sample_count - first))
+            yield Block(first, samples, self._timebase)

@@ -1,0 +1,59 @@
+"""The system frequency, and the phase that is its integral."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.synth.instants import Instants
+from pmu.synth.scenario import Frequency
+
+
+@dataclass
+class Angle:
+    """An angle and its two derivatives."""
+
+    radians: Floats
+    hz: Floats
+    hz_per_s: Floats
+
+
+def deviation(frequency: Frequency, instants: Instants) -> Angle:
+    """How far the system runs from a steady tone at its base frequency."""
+    total = _scheduled(frequency, instants.event_s)
+    if instants.repeat_s is not None:
+        # Each repeat starts again at the base frequency, but the phase runs on.
+        per_repeat = _scheduled(frequency, np.array([instants.repeat_s])).radians % math.tau
+        total.radians += instants.repeats * per_repeat
+
+    for wave in frequency.modulations:
+        phase = instants.radians(wave.frequency_hz, wave.angle_deg)
+        index = wave.depth_hz / wave.frequency_hz
+        if wave.shape == "sine":
+            total.radians += index * np.sin(phase)
+            total.hz += wave.depth_hz * np.cos(phase)
+            total.hz_per_s -= wave.depth_hz * math.tau * wave.frequency_hz * np.sin(phase)
+        else:
+            triangle = np.abs((phase - math.pi / 2) % math.tau - math.pi) - math.pi / 2
+            total.radians += index * triangle
+            total.hz += wave.depth_hz * square_wave(phase)
+    return total
+
+
+def square_wave(phase: Floats) -> Floats:
+    return np.where(np.cos(phase) >= 0, 1.0, -1.0)
+
+
+def _scheduled(frequency: Frequency, time_s: Floats) -> Angle:
+    turns, hz, hz_per_s = np.zeros((3, len(time_s)))
+    for step in frequency.steps:
+        turns += step.change_hz * np.clip(time_s - step.start_s, 0, step.end_s - step.start_s)
+        hz += step.change_hz * ((time_s >= step.start_s) & (time_s < step.end_s))
+    for ramp in frequency.ramps:
+        since_s = np.maximum(time_s - ramp.start_s, 0)
+        ramping_s = np.minimum(since_s, ramp.end_s - ramp.start_s)
+        turns += ramp.rate_hz_per_s * ramping_s * (since_s - ramping_s / 2)
+        hz += ramp.rate_hz_per_s * ramping_s
+        hz_per_s += ramp.rate_hz_per_s * ((time_s >= ramp.start_s) & (time_s < ramp.end_s))
+    return Angle(math.tau * turns, hz, hz_per_s)

@@ -1,0 +1,37 @@
+"""Scenario time, kept so that a tone's phase is as exact after years as at the start."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from pmu.arrays import Bools, Floats
+from pmu.synth.scenario import Gated
+
+
+class Instants:
+    """The times `(first_index + k) / rate_hz`. Before time 0 no timed event has begun."""
+
+    def __init__(
+        self, first_index: int, count: int, rate_hz: float, repeat_s: float | None
+    ) -> None:
+        self._start_s = first_index / Fraction(rate_hz)
+        self._since_start_s = np.arange(count) / rate_hz
+        self.repeat_s = repeat_s
+        index = np.arange(first_index, first_index + count, dtype=np.float64)
+        self.repeats: Floats = np.zeros(count)  # how many whole repeats are over
+        if repeat_s is not None:
+            self.repeats = np.maximum(0, index // (repeat_s * rate_hz))
+            index -= self.repeats * (repeat_s * rate_hz)
+        self.event_s: Floats = index / rate_hz  # the time that events are scheduled in
+
+    def __len__(self) -> int:
+        return len(self.event_s)
+
+    def radians(self, frequency_hz: float, angle_deg: float = 0.0) -> Floats:
+        """The phase of a steady tone, less whole turns."""
+        start_turns = float(Fraction(frequency_hz) * self._start_s % 1) + angle_deg / 360
+        return math.tau * (start_turns + frequency_hz * self._since_start_s)
+
+    def gate(self, event: Gated) -> Bools:
+        return (self.event_s >= event.start_s) & (self.event_s < event.end_s)

@@ -1,0 +1,162 @@
+"""The disturbance model of Rodríguez Guerrero (2022), as a stream without end."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.arrays import Bools, Complexes, Floats
+from pmu.channels import LETTERS, PHASES, Channel
+from pmu.errors import InputError
+from pmu.synth.frequency import Angle, deviation, square_wave
+from pmu.synth.instants import Instants
+from pmu.synth.noise import CHUNK, noise_chunk
+from pmu.synth.scenario import Modulation, OnPhases, Scenario, Waveform
+
+_PHASE_SHIFTS_RAD = np.radians([[0.0], [-120.0], [120.0]])
+_SEQUENCE_SIGNS = {"positive": 1, "negative": -1, "zero": 0}
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a perfect PMU would report. Every array is by channel and instant."""
+
+    phasors: Complexes
+    frequency_hz: Floats
+    rocof_hz_per_s: Floats
+
+
+class Signal:
+    """A scenario at one sample rate. Sample 0 is at time 0, and any range can be asked for."""
+
+    def __init__(self, scenario: Scenario, sample_rate_hz: float) -> None:
+        self._scenario = scenario
+        self._sample_rate_hz = sample_rate_hz
+        self._phases = PHASES[: scenario.phases]
+        self._recent: dict[int, Floats] = {}
+        self.channels = tuple(
+            Channel(name=f"{LETTERS[kind]}{phase}", kind=kind, phase=phase, nominal_rms=wave.rms)
+            for kind, wave in scenario.waveforms.items()
+            for phase in self._phases
+        )
+        self._refuse_aliasing()
+
+    def samples(self, first_index: int, count: int) -> Floats:
+        """By channel and sample. Made in fixed chunks, so no value depends on the range asked."""
+        first_chunk, skip = divmod(first_index, CHUNK)
+        chunks = range(first_chunk, first_chunk + (skip + max(count, 1) - 1) // CHUNK + 1)
+        made = [self._recent[n] if n in self._recent else self._chunk(n) for n in chunks]
+        self._recent = dict(zip(chunks[-2:], made[-2:], strict=True))
+        return np.hstack(made)[:, skip : skip + count]
+
+    def truth(self, first_index: int, count: int, rate_hz: float) -> Truth:
+        """The fundamental at the times `(first_index + k) / rate_hz`."""
+        scenario = self._scenario
+        instants = Instants(first_index, count, rate_hz, scenario.repeat_s)
+        carrier = instants.radians(scenario.nominal_frequency_hz)
+        phasors, hz, hz_per_s = [], [], []
+        for wave in scenario.waveforms.values():
+            rms, angle = self._fundamental(wave, instants)
+            phasors.append(rms * np.exp(1j * (angle.radians - carrier)))
+            hz.append(angle.hz)
+            hz_per_s.append(angle.hz_per_s)
+        return Truth(np.vstack(phasors), np.vstack(hz), np.vstack(hz_per_s))
+
+    def _chunk(self, chunk: int) -> Floats:
+        instants = Instants(chunk * CHUNK, CHUNK, self._sample_rate_hz, self._scenario.repeat_s)
+        parts = []
+        for wave_number, wave in enumerate(self._scenario.waveforms.values()):
+            values = self._periodic(wave, instants) + self._added(wave, instants)
+            for noise_number, noise in enumerate(wave.noise):
+                for row, gate in enumerate(self._gate(noise, instants)):
+                    stream = (self._scenario.seed, wave_number, noise_number, row)
+                    values[row] += gate * noise_chunk(noise, stream, chunk)
+            parts.append(values)
+        return np.vstack(parts)
+
+    def _fundamental(self, wave: Waveform, instants: Instants) -> tuple[Floats, Angle]:
+        """RMS and total angle, by phase and instant."""
+        count = len(self._phases)
+        change, angle = self._modulation(wave.modulations, instants)
+        for variation in wave.variations:
+            gate = self._gate(variation, instants)
+            change += variation.change * gate
+            angle.radians += math.radians(variation.jump_deg) * gate
+
+        system = deviation(self._scenario.frequency, instants)
+        angle.radians += system.radians + instants.radians(self._scenario.base_hz, wave.angle_deg)
+        angle.radians += (_PHASE_SHIFTS_RAD + np.radians(wave.unbalance_deg)[:, None])[:count]
+        angle.hz += system.hz + self._scenario.base_hz
+        angle.hz_per_s += system.hz_per_s
+        return wave.rms * np.array(wave.unbalance)[:count, None] * np.maximum(1 + change, 0), angle
+
+    def _periodic(self, wave: Waveform, instants: Instants) -> Floats:
+        """The fundamental and the harmonics, which follow its amplitude and phase."""
+        rms, angle = self._fundamental(wave, instants)
+        shape = np.cos(angle.radians)
+        rotation = angle.radians - math.radians(wave.angle_deg)
+        for harmonic in wave.harmonics:
+            phase = harmonic.order * rotation + math.radians(harmonic.angle_deg)
+            shape += harmonic.fraction * self._tone(harmonic, harmonic.modulations, phase, instants)
+        return np.asarray(math.sqrt(2) * rms * shape)
+
+    def _added(self, wave: Waveform, instants: Instants) -> Floats:
+        """DC, interharmonics and transients, which owe nothing to the fundamental."""
+        values = np.full((len(self._phases), len(instants)), float(wave.dc))
+        for offset in wave.offsets:
+            values += offset.value * self._gate(offset, instants)
+        for tone in wave.interharmonics:
+            swept_s = np.maximum(instants.event_s - max(tone.start_s, 0), 0)
+            phase = instants.radians(tone.frequency_hz, tone.angle_deg)
+            phase += math.pi * tone.sweep_hz_per_s * swept_s**2
+            phases = phase + _SEQUENCE_SIGNS[tone.sequence] * _PHASE_SHIFTS_RAD[: len(values)]
+            values += math.sqrt(2) * tone.rms * self._tone(tone, tone.modulations, phases, instants)
+        for transient in wave.transients:
+            if (gate := self._gate(transient, instants)).any():
+                since_s = np.maximum(instants.event_s - transient.start_s, 0)
+                phase = math.tau * transient.frequency_hz * since_s
+                ring = np.cos(phase + math.radians(transient.angle_deg))
+                values += (
+                    transient.peak * gate * np.exp(-since_s / transient.time_constant_s) * ring
+                )
+        return values
+
+    def _tone(
+        self, tone: OnPhases, modulations: Iterable[Modulation], phase: Floats, instants: Instants
+    ) -> Floats:
+        change, angle = self._modulation(modulations, instants)
+        return np.asarray(self._gate(tone, instants) * (1 + change) * np.cos(phase + angle.radians))
+
+    def _modulation(self, waves: Iterable[Modulation], instants: Instants) -> tuple[Floats, Angle]:
+        """The relative change of amplitude, and the change of angle."""
+        change, radians, hz, hz_per_s = np.zeros((4, len(self._phases), len(instants)))
+        for wave in waves:
+            gate = self._gate(wave, instants)
+            phase = instants.radians(wave.frequency_hz, wave.angle_deg)
+            swing = gate * (np.cos(phase) if wave.shape == "sine" else square_wave(phase))
+            change += wave.amplitude_depth * swing
+            radians += wave.phase_depth_rad * swing
+            if wave.shape == "sine":
+                hz -= wave.phase_depth_rad * wave.frequency_hz * gate * np.sin(phase)
+                hz_per_s -= wave.phase_depth_rad * math.tau * wave.frequency_hz**2 * swing
+        return change, Angle(radians, hz, hz_per_s)
+
+    def _gate(self, event: OnPhases, instants: Instants) -> Bools:
+        on_phase = np.array([phase in event.phases for phase in self._phases])
+        return np.outer(on_phase, instants.gate(event))
+
+    def _refuse_aliasing(self) -> None:
+        """A tone over half the rate would turn up at a frequency that the scenario never gave."""
+        base_hz = self._scenario.base_hz
+        highest_hz = base_hz
+        for wave in self._scenario.waveforms.values():
+            tones_hz = [harmonic.order * base_hz for harmonic in wave.harmonics]
+            tones_hz += [tone.frequency_hz for tone in wave.interharmonics]
+            tones_hz += [transient.frequency_hz for transient in wave.transients]
+            highest_hz = max([highest_hz, *tones_hz])
+        if 2 * highest_hz >= self._sample_rate_hz:
+            raise InputError(
+                f"the scenario has a tone at {highest_hz:g} Hz, which needs a sample rate above "
+                f"{2 * highest_hz:g} S/s, not {self._sample_rate_hz:g}"
+            )

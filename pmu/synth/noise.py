@@ -1,0 +1,43 @@
+"""Noise that depends only on the seed and the sample index."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.synth.scenario import Noise
+
+CHUNK = 1024  # samples drawn at once
+_MEMORY_CHUNKS = 15  # the colouring filter's length; below about 1/15,000 of the rate it is flat
+_EXPONENTS = {"pink": 1, "brown": 2}
+
+
+def noise_chunk(noise: Noise, stream: tuple[int, ...], chunk: int) -> Floats:
+    """Samples `chunk * CHUNK` onwards. Each `stream` is independent of the others."""
+    if noise.colour == "white":
+        return noise.sigma * _white(noise, stream, chunk)
+    white = np.concatenate(
+        [_white(noise, stream, past) for past in range(chunk - _MEMORY_CHUNKS, chunk + 1)]
+    )
+    coloured = np.fft.irfft(np.fft.rfft(white) * _response(_EXPONENTS[noise.colour]))
+    return noise.sigma * coloured[-CHUNK:]
+
+
+def _white(noise: Noise, stream: tuple[int, ...], chunk: int) -> Floats:
+    """Unit variance."""
+    generator = np.random.default_rng([*stream, chunk % 2**64])
+    if noise.distribution == "uniform":
+        return generator.uniform(-math.sqrt(3), math.sqrt(3), CHUNK)
+    if noise.distribution == "laplace":
+        return generator.laplace(0, math.sqrt(0.5), CHUNK)
+    return generator.standard_normal(CHUNK)
+
+
+@cache
+def _response(exponent: int) -> np.ndarray:
+    """A filter of unit power gain, whose power falls as frequency to the `exponent`."""
+    length = _MEMORY_CHUNKS * CHUNK
+    gain = np.maximum(np.arange(length // 2 + 1), 1) ** (-exponent / 2)
+    taps = np.fft.fftshift(np.fft.irfft(gain)) * np.hanning(length)
+    return np.fft.rfft(taps / np.linalg.norm(taps), length + CHUNK)
