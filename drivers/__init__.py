@@ -1,0 +1,1 @@
+"""Device drivers, one file each, found through the `pmu.drivers` entry points."""

@@ -1,0 +1,3 @@
+from pmu.cli import main
+
+main()

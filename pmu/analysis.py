@@ -1,0 +1,98 @@
+"""Runs a recording through the pipeline and writes the results to a folder."""
+
+import json
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pmu import __version__
+from pmu.channels import reference_rows, with_nominal_voltage
+from pmu.errors import InputError
+from pmu.formats.messages import FORMAT_VERSION, Messages
+from pmu.formats.staging import staged
+from pmu.formats.tables import PhasorTable
+from pmu.pipeline import Pipeline
+from pmu.plan import Plan
+from pmu.records import PhasorFrame
+from pmu.sources.recording import Recording
+from pmu.stream.block import Watcher
+
+RESULT_FILES = ("phasors.csv", "spectrum.jsonl", "summary.json")
+
+
+@dataclass
+class Tally:
+    frames: int = 0
+    reports: int = 0
+    flagged: Counter[str] = field(default_factory=Counter)
+    lowest_hz: float = math.inf
+    highest_hz: float = -math.inf
+
+    def count(self, frame: PhasorFrame) -> None:
+        self.frames += 1
+        self.flagged.update(frame.flags.labels)
+        if not math.isnan(frame.frequency_hz):
+            self.lowest_hz = min(self.lowest_hz, frame.frequency_hz)
+            self.highest_hz = max(self.highest_hz, frame.frequency_hz)
+
+
+def plan_for(recording: Recording, frame_rate: int | None, nominal_voltage_v: float | None) -> Plan:
+    channels = with_nominal_voltage(recording.channels, nominal_voltage_v)
+    nominal_hz = recording.nominal_frequency_hz
+    reference = reference_rows(channels, recording.reference)
+    return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference)
+
+
+def analyze(
+    recording: Recording, plan: Plan, folder: Path, overwrite: bool, watch: Watcher
+) -> dict[str, Any]:
+    """Write `RESULT_FILES` and return the summary."""
+    pipeline, messages, tally = Pipeline(plan), Messages(plan), Tally()
+    with (
+        staged([folder / name for name in RESULT_FILES], overwrite) as drafts,
+        drafts[0].open("w", encoding="utf-8", newline="") as phasor_file,
+        drafts[1].open("wb") as spectrum_file,
+    ):
+        table = PhasorTable(phasor_file, plan.phasor_names)
+        for record in pipeline.run(watch(recording.blocks())):
+            if isinstance(record, PhasorFrame):
+                frequency = (record.frequency_hz, record.rocof_hz_per_s)
+                table.write(record.time_ns, *frequency, record.phasors, record.flags)
+                tally.count(record)
+            else:
+                spectrum_file.write(messages.spectrum(record) + b"\n")
+                tally.reports += 1
+        if not tally.frames:
+            raise InputError(
+                f"{recording.path}: too short: no frame at {plan.frame_rate} frames/s has its "
+                "whole window inside the record; a higher --rate may give one"
+            )
+        summary = _summary(recording, plan, tally)
+        drafts[2].write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", "utf-8")
+    return summary
+
+
+def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
+    names = [channel.name for channel in plan.channels]
+    measured = tally.lowest_hz <= tally.highest_hz
+    return {
+        "version": FORMAT_VERSION,
+        "pmu_version": __version__,
+        "recording": recording.path.name,
+        "station": recording.station,
+        "sample_rate": recording.sample_rate_hz,
+        "nominal_frequency": plan.nominal_frequency_hz,
+        "frame_rate": plan.frame_rate,
+        "channels": {channel.name: channel.kind for channel in plan.channels},
+        "sets": {part.sequence_names[0]: [names[row] for row in part.rows] for part in plan.sets},
+        "reference": [names[row] for row in plan.reference],
+        "dead_level": plan.dead_level_rms,
+        "passed_over": [{"name": name, "reason": why} for name, why in recording.passed_over],
+        "frames": tally.frames,
+        "flagged_frames": dict(tally.flagged),
+        "frequency_range": [tally.lowest_hz, tally.highest_hz] if measured else None,
+        "spectrum_reports": tally.reports,
+        "notes": recording.notes,
+    }

@@ -1,0 +1,55 @@
+"""The command line. Commands import their work late, so that each starts quickly."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from pmu import __version__
+from pmu.cli.analyze import analyze
+from pmu.cli.run import run
+from pmu.cli.synth import synth
+from pmu.errors import InputError
+from pmu.formats.text import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run, analyze, synth):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pmu {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """An open phasor measurement unit and power-quality analyzer."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name in another script must not stop a run
+    try:
+        app(prog_name="pmu")
+    except InputError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _fail(message: str) -> None:
+    print(f"pmu: {printable(message)}", file=sys.stderr)
+    sys.exit(2)

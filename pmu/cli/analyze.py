@@ -1,0 +1,80 @@
+"""`pmu analyze`."""
+
+import textwrap
+from collections import defaultdict
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+
+from pmu.channels import NominalFrequency
+from pmu.cli.common import Force, FrameRate, check_choice, check_range, progress
+from pmu.plan import MAX_FRAME_RATE
+
+
+def analyze(
+    recording: Annotated[Path, typer.Argument(help="A COMTRADE .cfg, .dat or .cff file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    rate: FrameRate = None,
+    nominal_frequency: Annotated[
+        float | None, typer.Option(metavar="HZ", help="50 or 60. [default: the file's]")
+    ] = None,
+    nominal_voltage: Annotated[
+        float | None,
+        typer.Option(
+            metavar="V",
+            help="Primary, phase to neutral. Under 5 % of it a line is dead. "
+            "[default: the highest level recorded]",
+        ),
+    ] = None,
+    performance_class: Annotated[
+        str, typer.Option("--class", metavar="P", help="The performance class.")
+    ] = "P",
+    estimator: Annotated[str, typer.Option(metavar="NAME", help="The method.")] = "taylor-fourier",
+    encoding: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The code page of the names. [default: a guess]"),
+    ] = None,
+    no_components: Annotated[bool, typer.Option("--no-components", hidden=True)] = False,
+    force: Force = False,
+) -> None:
+    """Measure a recording: phasors, frequency, RMS, harmonics and THD."""
+    from pmu import analysis
+    from pmu.sources.recording import Recording
+
+    check_range("--rate", rate, 1, MAX_FRAME_RATE)
+    check_choice("--nominal-frequency", nominal_frequency, (50, 60))
+    check_range("--nominal-voltage", nominal_voltage, 1e-3, 1e7)
+    check_choice("--class", performance_class.upper(), ("P",))
+    check_choice("--estimator", estimator, ("taylor-fourier",))
+    nominal_hz = cast(NominalFrequency, int(nominal_frequency)) if nominal_frequency else None
+
+    source = Recording(recording, nominal_hz, encoding)
+    plan = analysis.plan_for(source, rate, nominal_voltage)
+    with progress("Analysing", source.sample_count) as watch:
+        summary = analysis.analyze(source, plan, out, force, watch)
+    wrote = f"{', '.join(analysis.RESULT_FILES)} in {out}"
+    for heading, text in [*_describe(summary), ("Wrote", wrote)]:
+        print(textwrap.fill(text, 100, initial_indent=f"{heading:13}", subsequent_indent=" " * 13))
+
+
+def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rates = f"{summary['sample_rate']:.7g} S/s, nominal {summary['nominal_frequency']} Hz"
+    lines = [("Recording", f"{summary['station'] or summary['recording']}: {rates}")]
+    lines += [(name, ", ".join(members)) for name, members in summary["sets"].items()]
+    in_sets = {name for members in summary["sets"].values() for name in members}
+    if lone := [name for name in summary["channels"] if name not in in_sets]:
+        lines.append(("Single", ", ".join(lone)))
+
+    passed_over = defaultdict(list)
+    for channel in summary["passed_over"]:
+        passed_over[channel["reason"]].append(channel["name"])
+    lines += [("Passed over", f"{', '.join(names)} ({why})") for why, names in passed_over.items()]
+
+    span = summary["frequency_range"]
+    frequency = f"{span[0]:.4f} to {span[1]:.4f} Hz" if span else "none could be measured"
+    lines.append(("Frequency", f"{frequency}, on {', '.join(summary['reference'])}"))
+    flagged = "".join(f", {count} {flag}" for flag, count in summary["flagged_frames"].items())
+    lines.append(("Frames", f"{summary['frames']} at {summary['frame_rate']} a second{flagged}"))
+    lines.append(("Spectra", str(summary["spectrum_reports"])))
+    return lines + [("Note", note) for note in summary["notes"]]

@@ -1,0 +1,45 @@
+"""`pmu run`."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmu.cli.common import check_range
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Other threads give way to the frame thread this soon; Python's default is 5 ms.
+_SWITCH_INTERVAL_S = 2e-4
+
+
+def run(
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A TOML file. [default: a simulated 120 V, 60 Hz feed]"),
+    ] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+    ] = None,
+) -> None:
+    """Run the daemon: measure, and serve C37.118, ZeroMQ and Prometheus."""
+    signals: list[int] = []  # a handler may not take locks, so it only leaves word
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda received, _: signals.append(received))
+    check_range("--duration", duration, 1e-3, 1e9)
+
+    from pmu.config.station import load_station
+    from pmu.daemon.logs import background_logging
+    from pmu.daemon.service import Daemon
+    from pmu.outputs.terminal import banner, live_view
+    from pmu.timebase.clock import SystemClock
+
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    clock = SystemClock()
+    with Daemon(load_station(config, clock), clock) as daemon:
+        print(banner(daemon.state, daemon.endpoints), flush=True)
+        with live_view(daemon.state), background_logging():
+            daemon.run(lambda: bool(signals), duration)
+    for number in _STOP_SIGNALS:  # Python restores the fatal defaults as it exits
+        signal.signal(number, signal.SIG_IGN)

@@ -1,0 +1,96 @@
+"""The keys of the configuration file. `docs/configuration.md` explains them."""
+
+import ipaddress
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
+
+from pmu.channels import Kind, NominalFrequency, Phase
+from pmu.formats.toml import Table
+from pmu.plan import MAX_FRAME_RATE
+
+MAX_CHANNELS = 256
+
+# C37.118's CFG-2 has 16 ASCII bytes for a name.
+Name = Annotated[
+    str,
+    Meta(
+        pattern=r"\A[!-~]([ -~]{0,14}[!-~])?\Z",
+        description="1 to 16 printable ASCII characters, with no space at either end",
+    ),
+]
+Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
+
+
+class StationTable(Table, frozen=True, kw_only=True):
+    name: Name | None = None
+    nominal_frequency_hz: NominalFrequency | None = None
+    nominal_voltage_v: Annotated[float, Meta(gt=0, le=1e7)] | None = None
+    frame_rate: Annotated[int, Meta(ge=1, le=MAX_FRAME_RATE)] | None = None
+    frequency_from: str | None = None
+
+
+class ChannelTable(Table, frozen=True, kw_only=True):
+    name: Name
+    kind: Kind
+    phase: Phase | None = None
+    ratio: Annotated[float, Meta(ge=-1e9, le=1e9)] = 1.0
+    circuit: str = ""
+    input: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.ratio == 0:
+            raise ValueError("ratio must not be 0; a negative one reverses the polarity")
+
+
+class Listener(Table, frozen=True, kw_only=True):
+    enabled: bool = True
+    address: str = "127.0.0.1"
+    port: Port
+
+    def __post_init__(self) -> None:
+        try:
+            ipaddress.ip_address(self.address)
+        except ValueError:
+            raise ValueError(
+                f'address must be an IP address such as "127.0.0.1", or "0.0.0.0" for all, '
+                f'not "{self.address}"'
+            ) from None
+
+
+class C37118Table(Listener, frozen=True, kw_only=True):
+    port: Port = 4712
+    idcode: Annotated[int, Meta(ge=1, le=65534)] = 1
+
+
+class ZeromqTable(Listener, frozen=True, kw_only=True):
+    port: Port = 5556
+
+
+class HttpTable(Listener, frozen=True, kw_only=True):
+    port: Port = 9118
+
+
+class OutputsTable(Table, frozen=True, kw_only=True):
+    c37118: C37118Table = C37118Table()
+    zeromq: ZeromqTable = ZeromqTable()
+    http: HttpTable = HttpTable()
+
+    def __post_init__(self) -> None:
+        taken: dict[tuple[str, int], str] = {}
+        for key in self.__struct_fields__:
+            listener = getattr(self, key)
+            if listener.enabled and listener.port:
+                other = taken.setdefault((listener.address, listener.port), key)
+                if other != key:
+                    raise ValueError(
+                        f"{other}.port and {key}.port are both {listener.port}; each needs its own"
+                    )
+
+
+class Config(Table, frozen=True, kw_only=True):
+    version: Literal[1] = 1
+    station: StationTable = StationTable()
+    channels: Annotated[tuple[ChannelTable, ...], Meta(max_length=MAX_CHANNELS)] = ()
+    source: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it); the driver checks these keys
+    outputs: OutputsTable = OutputsTable()

@@ -1,0 +1,124 @@
+"""Joins the configuration to its source, and checks that the two make sense together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pmu.calibration import Calibration
+from pmu.channels import PHASES, Channel, reference_rows, with_nominal_voltage
+from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config, OutputsTable
+from pmu.driver import Context, Source
+from pmu.errors import InputError
+from pmu.formats import toml
+from pmu.plan import Plan
+from pmu.sources.registry import open_source
+from pmu.timebase.clock import Clock
+
+
+@dataclass(frozen=True)
+class Station:
+    """All that the daemon needs, checked. Nothing has started yet."""
+
+    name: str
+    source: Source
+    calibration: Calibration
+    plan: Plan
+    outputs: OutputsTable
+
+
+def load_station(path: Path | None, clock: Clock) -> Station:
+    if path is None:
+        return _build(Config(), clock, Path())
+    config = toml.load(path, Config)
+    try:
+        return _build(config, clock, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _build(config: Config, clock: Clock, folder: Path) -> Station:
+    station = config.station
+    ratio = next((abs(entry.ratio) for entry in config.channels if entry.kind == "voltage"), 1.0)
+    context = Context(
+        clock=clock,
+        folder=folder,
+        nominal_frequency_hz=station.nominal_frequency_hz,
+        nominal_input_v=station.nominal_voltage_v and station.nominal_voltage_v / ratio,
+    )
+    source = open_source(config.source, context)
+    info = source.info
+    nominal_hz = station.nominal_frequency_hz or info.nominal_frequency_hz
+    if nominal_hz is None:
+        raise InputError("station.nominal_frequency_hz: missing; expected 50 or 60")
+
+    channels, rows, ratios = _channels(config.channels, info.inputs)
+    channels = with_nominal_voltage(channels, station.nominal_voltage_v)
+    names = [channel.name for channel in channels]
+    if station.frequency_from not in (None, *names):
+        raise InputError(
+            f'station.frequency_from: no channel is named "{station.frequency_from}"; '
+            f"expected one of {', '.join(names)}"
+        )
+    preferred = station.frequency_from or (None if config.channels else info.reference)
+    reference = reference_rows(channels, preferred)
+    plan = Plan(channels, nominal_hz, station.frame_rate or nominal_hz, reference)
+    for row, name in enumerate(names):
+        if name in names[:row] + plan.phasor_names[len(names) :]:
+            raise InputError(
+                f'channels[{row + 1}].name: "{name}" is taken; each channel and each sequence '
+                "component needs its own name"
+            )
+
+    default_name = "SIMULATED PMU" if info.simulated else "REPLAY" if info.replayed else "PMU"
+    calibration = Calibration(rows, ratios)
+    return Station(station.name or default_name, source, calibration, plan, config.outputs)
+
+
+def _channels(
+    entries: Sequence[ChannelTable], inputs: tuple[Channel, ...]
+) -> tuple[tuple[Channel, ...], list[int], list[float]]:
+    """The channels in primary units, with the source row and the ratio of each."""
+    if not entries:
+        if len(inputs) > MAX_CHANNELS:
+            raise InputError(f"channels: the source has {len(inputs)}; list up to {MAX_CHANNELS}")
+        return inputs, list(range(len(inputs))), [1.0] * len(inputs)
+
+    channels: list[Channel] = []
+    rows = []
+    for number, entry in enumerate(entries, 1):
+        for other in channels:
+            same_place = (other.kind, other.circuit, other.phase)
+            if entry.phase in PHASES and same_place == (entry.kind, entry.circuit, entry.phase):
+                raise InputError(
+                    f"channels[{number}].phase: {other.name} is already the {entry.kind} of phase "
+                    f"{entry.phase}; expected another phase, or another circuit"
+                )
+        rows.append(_input_row(entry, inputs, f"channels[{number}]"))
+        raw = inputs[rows[-1]]
+        channels.append(
+            replace(
+                raw,
+                name=entry.name,
+                kind=entry.kind,
+                phase=entry.phase,
+                circuit=entry.circuit,
+                nominal_rms=raw.nominal_rms * abs(entry.ratio),
+                full_scale=raw.full_scale * abs(entry.ratio),
+            )
+        )
+    return tuple(channels), rows, [entry.ratio for entry in entries]
+
+
+def _input_row(entry: ChannelTable, inputs: Sequence[Channel], key: str) -> int:
+    """The input that the entry names, or else the only one that can be meant."""
+    names = [raw.name for raw in inputs]
+    if entry.input in names:
+        return names.index(entry.input)
+    if entry.input is None:
+        of_kind = [row for row, raw in enumerate(inputs) if raw.kind == entry.kind]
+        named = [row for row in of_kind if names[row] == entry.name]
+        on_phase = [row for row in of_kind if entry.phase in (None, inputs[row].phase)]
+        if len(candidates := named or on_phase) == 1:
+            return candidates[0]
+    problem = f'the source has no "{entry.input}"' if entry.input else "missing"
+    raise InputError(f"{key}.input: {problem}; expected one of {', '.join(names)}")

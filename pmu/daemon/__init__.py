@@ -1,0 +1,1 @@
+"""The live service: a source, the pipeline and the outputs, tied together."""

@@ -1,0 +1,78 @@
+"""What the operator sees: where to connect and, on a terminal, live values."""
+
+import cmath
+import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from pmu import __version__
+from pmu.channels import UNITS
+from pmu.formats.text import printable
+from pmu.outputs.state import State
+from pmu.timebase.mapping import NS_PER_S
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+_REFRESH_HZ = 4
+
+
+def banner(state: State, endpoints: dict[str, str]) -> str:
+    plan, source = state.plan, state.source
+    rows = {
+        "Source": f"{source.description}, {source.sample_rate_hz:.7g} S/s",
+        "Measuring": f"{', '.join(channel.name for channel in plan.channels)} at "
+        f"{plan.nominal_frequency_hz} Hz, {plan.frame_rate} frames/s",
+        **endpoints,
+    }
+    lines = [f"pmu {__version__}: {state.station}", *(f"  {k:11}{v}" for k, v in rows.items())]
+    return "\n".join(map(printable, lines))
+
+
+def live_view(state: State) -> AbstractContextManager[object]:
+    """Redraws from its own thread, so that a stopped terminal stops no frame."""
+    if not sys.stdout.isatty():
+        return nullcontext()
+    from rich.live import Live
+
+    return Live(
+        get_renderable=lambda: _screen(state),
+        refresh_per_second=_REFRESH_HZ,
+        redirect_stderr=sys.stderr.isatty(),
+    )
+
+
+def _screen(state: State) -> "Text":
+    from rich.text import Text
+
+    frame, report, plan, counters = state.frame, state.report, state.plan, state.counters
+    if frame is None:
+        return Text("\nWaiting for frames", style="yellow")
+    moment = datetime.fromtimestamp(frame.time_ns / NS_PER_S, UTC)
+    screen = Text(f"\n{moment:%Y-%m-%d %H:%M:%S} UTC  ", no_wrap=True)
+    quality = frame.time_quality
+    screen.append(f"time {quality.state}  ", "green" if quality.locked else "yellow")
+    if state.source.simulated or state.source.replayed:
+        screen.append(" SIMULATED " if state.source.simulated else " REPLAY ", "reverse yellow")
+    screen.append(f"\n{_number(frame.frequency_hz, '7.4f')} Hz", "bold")
+    screen.append(f"  {_number(frame.rocof_hz_per_s, '+7.3f')} Hz/s  ")
+    screen.append(" ".join(frame.flags.labels), "bold red")
+
+    screen.append(f"\n\n{'':16}{'Magnitude':>14}{'Angle':>10}{'RMS':>14}{'THD':>10}\n", "dim")
+    for row, (name, kind) in enumerate(plan.phasor_kinds):
+        magnitude, angle_rad = cmath.polar(frame.phasors[row])
+        line = f"{printable(name):16.16}{_number(magnitude, '12.3f')} {UNITS[kind]}"
+        line += f"{_number(math.degrees(angle_rad), '9.2f')}°"
+        if report and row < len(plan.channels):
+            line += f"{_number(report.rms[row], '12.3f')} {UNITS[kind]}"
+            line += f"{_number(report.thd_percent[row], '8.2f')} %"
+        screen.append(f"{line}\n")
+    totals = f"{counters.frames} frames, {counters.skipped_frames} dropped"
+    screen.append(f"\n{totals}; C37.118 clients: {counters.clients}. Ctrl-C stops.", "dim")
+    return screen
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-".rjust(len(format(0.0, form)))

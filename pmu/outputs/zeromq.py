@@ -1,0 +1,70 @@
+"""The ZeroMQ publisher: two parts, topic and then JSON."""
+
+import threading
+
+import zmq
+
+from pmu import __version__
+from pmu.channels import UNITS
+from pmu.config.schema import ZeromqTable
+from pmu.formats.messages import Messages
+from pmu.outputs.listening import cannot_listen, endpoint
+from pmu.outputs.state import State
+from pmu.records import PhasorFrame, SpectrumReport
+
+_LINGER_MS = 200
+_MAX_SUBSCRIPTION_BYTES = 1024
+
+
+class ZeromqPublisher:
+    """Sending never waits: a subscriber 1,000 messages behind misses some, and `seq` shows it."""
+
+    def __init__(self, settings: ZeromqTable, state: State) -> None:
+        self._state = state
+        self._messages = Messages(state.plan, state.source.simulated, state.source.replayed)
+        self._lock = threading.Lock()  # frames and spectra come from different threads
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PUB)
+        self._socket.linger = _LINGER_MS
+        self._socket.maxmsgsize = _MAX_SUBSCRIPTION_BYTES
+        self._socket.ipv6 = ":" in settings.address
+        try:
+            self._socket.bind(f"tcp://{endpoint(settings.address, settings.port)}")
+        except zmq.ZMQError as error:
+            self.close()
+            raise cannot_listen("zeromq", settings, error.errno or 0) from None
+        self.url = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def publish_frame(self, frame: PhasorFrame) -> None:
+        self._send(b"phasor", self._messages.phasor(frame))
+
+    def publish_report(self, report: SpectrumReport) -> None:
+        self._send(b"spectrum", self._messages.spectrum(report))
+
+    def publish_status(self) -> None:
+        state = self._state
+        status = self._messages.encode(
+            "status",
+            state.clock.now_ns(),
+            state.time_quality,
+            pmu_version=__version__,
+            station=state.station,
+            source=state.source.description,
+            sample_rate=state.source.sample_rate_hz,
+            nominal_frequency=state.plan.nominal_frequency_hz,
+            frame_rate=state.plan.frame_rate,
+            units={name: UNITS[kind] for name, kind in state.plan.phasor_kinds},
+            measuring=state.frame is not None,
+            frames=state.counters.frames,
+            skipped_frames=state.counters.skipped_frames,
+            clients=state.counters.clients,
+        )
+        self._send(b"status", status)
+
+    def close(self) -> None:
+        self._socket.close()
+        self._context.term()
+
+    def _send(self, topic: bytes, message: bytes) -> None:
+        with self._lock:
+            self._socket.send_multipart([topic, message])

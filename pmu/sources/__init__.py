@@ -1,0 +1,1 @@
+"""Where samples come from: installed drivers, and recordings."""

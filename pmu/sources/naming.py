@@ -1,0 +1,102 @@
+"""What a recorder's labels say about a channel: its kind, and its place in a three-phase set."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from pmu.channels import PHASES, Kind, Phase
+
+_UNIT = re.compile(
+    r"(?P<prefix>k|K|m|M|u|µ|μ|к|К|м|(?i:kilo))?"
+    r"(?i:(?P<voltage>v|volts?|в|伏)|a|amps?|amperes?|а|安)"
+)
+_PREFIXES = {"": 1.0, "m": 1e-3, "м": 1e-3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
+_COMPUTED = re.compile(r"(?i)(?<![a-z])(mag|magnitude|rms|ang|angle)(?![a-z])")
+_NEUTRAL = re.compile(r"(?i)(?<![a-z])3?[uvi][ _]?(n|g|e|0|o)\d?(?![a-z])")
+
+# Cyrillic letters that look like A, B and C, and are used for them.
+_LOOKALIKES = str.maketrans("АВС", "ABC")
+_LETTERINGS = ("ABC", "RST", "RYB", "RWB", "UVW")
+_PHASE_FIELDS = [
+    *(tuple(letters) for letters in _LETTERINGS),
+    ("AN", "BN", "CN"),
+    ("L1", "L2", "L3"),
+]
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    phase: str  # the file's phase field
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class Unit:
+    kind: Kind
+    size: float  # in volts or amperes
+
+
+def parse_unit(unit: str) -> Unit | None:
+    if not (match := _UNIT.fullmatch(unit.strip("[]() "))):
+        return None
+    kind: Kind = "voltage" if match["voltage"] else "current"
+    return Unit(kind, _PREFIXES.get(match["prefix"] or "", 1e3))  # the rest all mean kilo
+
+
+def looks_computed(label: Label) -> bool:
+    """Whether the label is that of a magnitude or angle. GE relays give those the phase `_`."""
+    return label.phase == "_" or bool(_COMPUTED.search(label.name))
+
+
+def lone_phase(label: Label) -> Phase | None:
+    """The phase of a channel outside any set, as far as it matters: neutral or not."""
+    neutral = label.phase.upper() in ("N", "G", "E") or _NEUTRAL.search(label.name)
+    return "N" if neutral else None
+
+
+def find_sets(labels: Sequence[Label]) -> list[tuple[int, ...]]:
+    """The positions of phases A, B and C of each set. The surest evidence is used first."""
+    names = [label.name.upper().translate(_LOOKALIKES) for label in labels]
+    fields = [label.phase.upper().translate(_LOOKALIKES) for label in labels]
+    sets: list[tuple[int, ...]] = []
+    taken: set[int] = set()
+    for rows in (
+        *_named_alike(names, r"[ARU]", _LETTERINGS),
+        *_side_by_side(names, fields),
+        *_named_alike(names, r"(?<=[UVIL])1(?!\d)|(?<=[UVI][ _])1(?!\d)", ("123",)),
+    ):
+        # The phase field overrules the names: I1, I2 and I3 may be phase A of three feeders.
+        one_phase = fields[rows[0]] in PHASES and fields[rows[0]] == fields[rows[1]]
+        one_kind = len({labels[row].kind for row in rows}) == 1
+        between_lines = all(re.search("AB|BC|CA|12|23|31", fields[row]) for row in rows)
+        if one_kind and not (one_phase or between_lines or taken.intersection(rows)):
+            sets.append(rows)
+            taken.update(rows)
+    return sorted(sets)
+
+
+def _named_alike(
+    names: list[str], first_phase: str, letterings: Sequence[str]
+) -> Iterator[tuple[int, ...]]:
+    """Three names that differ in the phase's letter alone."""
+    rows = {name: row for row, name in enumerate(names)}
+    for name in names:
+        for match in reversed(list(re.finditer(first_phase, name))):
+            for letters in letterings:
+                trio = [name[: match.start()] + letter + name[match.end() :] for letter in letters]
+                if trio[0] == name and all(member in rows for member in trio):
+                    yield tuple(rows[member] for member in trio)
+
+
+def _side_by_side(names: list[str], fields: list[str]) -> Iterator[tuple[int, ...]]:
+    """Three neighbours marked as the three phases, or named so but for their input numbers."""
+    for first in range(len(names) - 2):
+        rows = range(first, first + 3)
+        marks = [fields[row] for row in rows]
+        for order in _PHASE_FIELDS:
+            if sorted(marks) == sorted(order):
+                yield tuple(first + marks.index(mark) for mark in order)
+        unnumbered = [re.sub(r"\d+", "", names[row]) for row in rows]
+        for trio in _named_alike(unnumbered, r"[ARU]", _LETTERINGS):
+            yield tuple(first + offset for offset in trio)

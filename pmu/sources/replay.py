@@ -1,0 +1,68 @@
+"""Plays a recording in real time, as if it were being measured now."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+from pmu.driver import Block, Context, SourceInfo, Table, TimeQuality
+from pmu.sources.recording import Recording
+from pmu.timebase.clock import wait_for_samples
+from pmu.timebase.mapping import NS_PER_S
+
+# Whole cycles at 50 Hz and at 60 Hz, so that moving the record in time turns no phasor.
+_SHIFT_STEP_NS = NS_PER_S // 10
+_QUALITY = TimeQuality(state="unlocked", source="a recording, moved to the host's time")
+
+
+class ReplaySettings(Table, frozen=True, kw_only=True):
+    path: str
+    loop: bool = False
+    encoding: str | None = None
+
+
+class Replay:
+    Settings: ClassVar[type[Table]] = ReplaySettings
+
+    def __init__(self, settings: ReplaySettings, context: Context) -> None:
+        path = context.folder / settings.path
+        self._recording = Recording(path, context.nominal_frequency_hz, settings.encoding)
+        self._loop = settings.loop
+        self._clock = context.clock
+        self.info = SourceInfo(
+            description=f"REPLAY of the recording {path.name}",
+            inputs=self._recording.channels,
+            sample_rate_hz=self._recording.sample_rate_hz,
+            nominal_frequency_hz=self._recording.nominal_frequency_hz,
+            reference=self._recording.reference,
+            replayed=True,
+        )
+
+    def start(self) -> None:
+        self._blocks = self._moved_blocks()
+        self._unread = next(self._blocks, None)
+
+    def read(self, max_samples: int) -> Block | None:
+        if self._unread is not None and not self._unread.count:
+            self._unread = next(self._blocks, None)
+        if (unread := self._unread) is None:
+            return None
+        first, samples, timebase = unread.first_index, unread.samples, unread.timebase
+        count = wait_for_samples(self._clock, timebase, first, min(max_samples, unread.count))
+        self._unread = Block(first + count, samples[:, count:], timebase)
+        return Block(first, samples[:, :count], timebase)
+
+    def stop(self) -> None:
+        self._unread = None
+
+    def _moved_blocks(self) -> Iterator[Block]:
+        while True:
+            shift_ns = None
+            for block in self._recording.blocks():
+                if shift_ns is None:
+                    behind_ns = self._clock.now_ns() - block.timebase.time_ns(block.first_index)
+                    shift_ns = (behind_ns // _SHIFT_STEP_NS + 1) * _SHIFT_STEP_NS
+                origin_ns = block.timebase.origin_ns + shift_ns
+                timebase = replace(block.timebase, origin_ns=origin_ns, quality=_QUALITY)
+                yield replace(block, timebase=timebase)
+            if not self._loop or shift_ns is None:
+                return
