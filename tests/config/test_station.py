@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmu.config.station import load_station
+from pmu.errors import InputError
+from pmu.synth.scenario import load_scenario
+from tests.clock import FreeClock
+from tests.conftest import ROOT
+
+VA = '[[channels]]\nname = "VA"\nkind = "voltage"\nphase = "A"\n'
+EXAMPLE = (ROOT / "config" / "pmu.toml").read_text()
+
+
+def load(tmp_path, text):
+    path = tmp_path / "site.toml"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return load_station(path, FreeClock())
+
+
+def test_with_no_file_all_is_as_the_readme_says():
+    station = load_station(None, FreeClock())
+    assert station.plan.phasor_names[:7] == ["VA", "VB", "VC", "IA", "IB", "IC", "Vpos"]
+    assert (station.plan.nominal_frequency_hz, station.plan.frame_rate) == (60, 60)
+    outputs = [station.outputs.c37118, station.outputs.zeromq, station.outputs.http]
+    assert [output.port for output in outputs] == [4712, 5556, 9118]
+    assert {output.address for output in outputs} == {"127.0.0.1"}
+
+
+def test_the_example_gives_primary_values(tmp_path):
+    station = load(tmp_path, EXAMPLE)
+    station.source.start()
+    samples = station.calibration.process(station.source.read(1000)).samples
+    np.testing.assert_allclose(np.std(samples, axis=1), [6351] * 3 + [400] * 3, rtol=1e-5)
+
+
+def test_channels_choose_their_inputs_and_the_reference(tmp_path):
+    text = f'station.frequency_from = "feeder"\n{VA}'
+    text += '[[channels]]\nname = "feeder"\nkind = "current"\ninput = "IC"\nratio = -2'
+    station = load(tmp_path, text)
+    station.source.start()
+    raw = station.source.read(100)
+    np.testing.assert_array_equal(station.calibration.process(raw).samples[1], -2 * raw.samples[5])
+    assert (station.plan.phasor_names, station.plan.reference) == (["VA", "feeder"], (1,))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_a_resaved_file_means_the_same(tmp_path, encoding, newline):
+    resaved = EXAMPLE.replace("\n", newline).replace("= 50\n", "= 50.0\n").encode(encoding)
+    assert load(tmp_path, resaved).plan == load(tmp_path, EXAMPLE).plan
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("station.nominal_frequency_hz = 55", "frequency_hz: 55 is not allowed; expected 50 or 60"),
+        ("station.nmae = 'x'", "station.nmae: unknown key (did you mean name?); allowed: name, "),
+        ("[output]", "output: unknown key (did you mean outputs?)"),
+        ("station = 3", "station: 3 is not allowed; expected a table with the keys name, "),
+        ("station.name = 'Umspannwerk Süd'", "expected 1 to 16 printable ASCII characters"),
+        ("station.frame_rate = 0", "frame_rate: 0 is not allowed; expected a whole number from 1"),
+        ("station.nominal_voltage_v = nan", "nominal_voltage_v: nan is not allowed"),
+        ("station.frequency_from = 'V'", 'no channel is named "V"; expected one of VA, VB'),
+        ("version = 2", "version: 2 is not allowed; expected 1"),
+        ("outputs.http.port = '80'", 'outputs.http.port: "80" is not allowed; expected a whole'),
+        ("outputs.http.port = 4712", "c37118.port and http.port are both 4712"),
+        ("outputs.zeromq.address = 'lan'", "outputs.zeromq: address must be an IP address"),
+        ("outputs.c37118.enabled = 1", "expected true or false"),
+        ("source.driver = 'ni'", 'source.driver: "ni" is not installed; expected "replay" or'),
+        ("source.driver = 'replay'", "source.path: missing; expected text"),
+        ("source.path = 'a.cfg'", "source.path: unknown key; allowed: scenario, "),
+        (
+            "source.sample_rate_hz = 100",
+            "sample_rate_hz: 100 is not allowed; expected a number from",
+        ),
+        ("source.scenario = 'nope'", "the shipped scenarios are arc-furnace, demo"),
+        ("source.scenario = 'demo'\nstation.nominal_frequency_hz = 50", "they must agree"),
+        (VA + VA.replace('"voltage"', '"volts"'), '[2].kind: "volts" is not allowed; expected "c'),
+        (VA + VA.replace('"A"', '"B"'), 'channels[2].name: "VA" is taken'),
+        (
+            VA + VA.replace('"VA"', '"V2"'),
+            "channels[2].phase: VA is already the voltage of phase A",
+        ),
+        (VA + "ratio = 0", "channels[1]: ratio must not be 0"),
+        (VA + "input = 'ai0'", 'channels[1].input: the source has no "ai0"; expected one of VA, '),
+        ("[[channels]]\nname = 'x'\nkind = 'current'", "channels[1].input: missing"),
+        ("[[channels]]\nname = 'x'", "channels[1].kind: missing"),
+        ("[station", "not valid TOML"),
+        (b"\n# S\xfcd", "line 2 is not UTF-8"),
+    ],
+)
+def test_a_mistake_names_the_key_and_what_is_allowed(tmp_path, text, message):
+    with pytest.raises(InputError) as refusal:
+        load(tmp_path, text)
+    assert "site.toml: " in str(refusal.value)
+    assert message in str(refusal.value)
+
+
+odd_values = st.sampled_from(
+    ["-1", "0", "1e300", "1e-300", "9" * 30, "inf", "true", '""', "[]", "[[1]]", "{}", "2026-01-01"]
+)
+
+
+@pytest.mark.parametrize("name", ["pmu.toml", "scenarios/worked-example.toml"])
+@given(data=st.data(), value=odd_values)
+def test_any_value_anywhere_is_taken_or_refused_by_its_key(tmp_path, name, data, value):
+    lines = (ROOT / "config" / name).read_text("utf-8").splitlines()
+    simple = [n for n, line in enumerate(lines) if " = " in line and line[0].isalpha()]
+    number = data.draw(st.sampled_from([n for n in simple if not lines[n].endswith("[")]))
+    key = lines[number].split()[0]
+    lines[number] = f"{key} = {value}"
+    (tmp_path / "odd.toml").write_text("\n".join(lines), "utf-8")
+    try:
+        if name == "pmu.toml":
+            load_station(tmp_path / "odd.toml", FreeClock())
+        else:
+            load_scenario("odd.toml", tmp_path)
+    except InputError as error:
+        assert key in str(error)

@@ -1,0 +1,118 @@
+"""Clients of the daemon, sharing no code with it."""
+
+import json
+import socket
+import struct
+import subprocess
+import time
+import urllib.request
+from binascii import crc_hqx
+from urllib.parse import urlsplit
+from xml.etree import ElementTree
+
+import zmq
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.conftest import tool
+
+STOP, START, HEADER, CFG1, CFG2, CFG3 = range(1, 7)
+FREE_PORTS = "\n[outputs]\nc37118.port = 0\nzeromq.port = 0\nhttp.port = 0\n"
+PATIENCE_S = 30
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return result
+
+
+def command(code, idcode=1):
+    data = struct.pack(">HHHIIH", 0xAA41, 18, idcode, 0, 0, code)
+    return data + struct.pack(">H", crc_hqx(data, 0xFFFF))
+
+
+class Pdc:
+    def __init__(self, url):
+        address = urlsplit(url)
+        self.socket = socket.create_connection((address.hostname, address.port), PATIENCE_S)
+        self._file = self.socket.makefile("rb")
+
+    def send(self, *codes):
+        self.socket.sendall(b"".join(map(command, codes)))
+
+    def frame(self):
+        head = self._file.read(4)
+        return head + self._file.read(int.from_bytes(head[2:]) - 4)
+
+    def drain(self):
+        """The frames sent so far. The reply to a command shows that no more are on their way."""
+        self.send(HEADER)
+        frames = []
+        while (frame := self.frame())[1] >> 4 != 1:
+            frames.append(frame)
+        return frames
+
+    def close(self):
+        self._file.close()
+        self.socket.close()
+
+
+class Subscriber:
+    def __init__(self, url):
+        self._context = zmq.Context()
+        self.socket = self._context.socket(zmq.SUB)
+        self.socket.rcvtimeo = PATIENCE_S * 1000
+        self.socket.subscribe(b"")
+        self.socket.connect(url)
+
+    def receive(self):
+        topic, body = self.socket.recv_multipart()
+        return topic.decode(), json.loads(body)
+
+    def between(self, start_s, end_s):
+        """The messages of that span, by topic."""
+        found = {"phasor": [], "spectrum": [], "status": []}
+        unfinished = {"phasor", "spectrum"}
+        while unfinished:
+            topic, message = self.receive()
+            if message["time"] >= end_s:
+                unfinished.discard(topic)
+            elif message["time"] >= start_s:
+                found[topic].append(message)
+        return found
+
+    def close(self):
+        self._context.destroy(linger=0)
+
+
+def get(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return response.read().decode()
+
+
+def metrics(url):
+    """Values by name, or by name and label values."""
+    samples = [s for family in text_string_to_metric_families(get(url)) for s in family.samples]
+    return {(s.name, *s.labels.values()) if s.labels else s.name: s.value for s in samples}
+
+
+def tshark(frames, folder):
+    """Wireshark's reading of each frame, as a list of values for each field."""
+    dump = "".join(f"000000 {frame.hex(' ')}\n" for frame in frames)
+    capture = folder / "frames.pcap"
+    wrap = [tool("text2pcap"), "-q", "-T", "4712,50000", "-", capture]
+    subprocess.run(wrap, input=dump.encode(), capture_output=True, check=True)
+    read = [tool("tshark"), "-r", capture, "-T", "pdml"]
+    packets = []
+    for packet in ElementTree.fromstring(subprocess.run(read, capture_output=True).stdout):
+        assert packet.find(".//proto[@name='_ws.malformed']") is None
+        fields = {}
+        for field in packet.find("proto[@name='synphasor']").iter("field"):
+            name = field.get("name").removeprefix("synphasor.")
+            fields.setdefault(name, []).append(
+                field.get("showname" if name == "phasor" else "show")
+            )
+        packets.append(fields)
+    return packets

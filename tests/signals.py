@@ -1,0 +1,74 @@
+"""Closed-form test signals, written without the signal model so that they can check it too."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.channels import Channel, reference_rows
+from pmu.pipeline import Pipeline
+from pmu.plan import Plan
+from pmu.stream.block import Block
+from pmu.timebase.mapping import TimeBase, TimeQuality
+
+EPOCH_S = 1_790_000_000  # a present-day second, so that float time would lose digits
+EPOCH_NS = EPOCH_S * 10**9
+LOCKED = TimeQuality(state="locked", source="test", error_bound_ns=0)
+SHIFTS = np.radians([[0], [-120], [120]])
+
+
+def voltage_plan(nominal_hz, count=3, frame_rate=None, **channel):
+    channels = tuple(
+        Channel(name=f"V{phase}", kind="voltage", phase=phase, **{"nominal_rms": 100} | channel)
+        for phase in "ABC"[:count]
+    )
+    return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference_rows(channels))
+
+
+def times(rate_hz, duration_s):
+    return np.arange(round(rate_hz * duration_s)) / rate_hz
+
+
+def cosines(rms, radians, count=3):
+    return np.sqrt(2) * rms * np.cos(radians + SHIFTS[:count])
+
+
+def blocks(samples, rate_hz, size=None, first_index=0):
+    timebase = TimeBase(EPOCH_NS, rate_hz, LOCKED)
+    size = size or samples.shape[1]
+    for start in range(0, samples.shape[1], size):
+        yield Block(first_index + start, samples[:, start : start + size], timebase)
+
+
+def run_stage(stage, source):
+    return [record for block in source for record in stage.process(block)] + stage.finish()
+
+
+@dataclass
+class Frames:
+    t: np.ndarray
+    phasors: np.ndarray  # by phasor and frame
+    frequency: np.ndarray
+    rocof: np.ndarray
+    flags: np.ndarray
+
+    @classmethod
+    def of(cls, frames):
+        return cls(
+            np.array([(frame.time_ns - EPOCH_NS) / 1e9 for frame in frames]),
+            np.array([frame.phasors for frame in frames]).T,
+            np.array([frame.frequency_hz for frame in frames]),
+            np.array([frame.rocof_hz_per_s for frame in frames]),
+            np.array([int(frame.flags) for frame in frames]),
+        )
+
+
+def measure(samples, rate_hz, plan, size=None):
+    return Frames.of(run_stage(Pipeline(plan).phasors, blocks(samples, rate_hz, size)))
+
+
+def spectra(samples, rate_hz, plan, size=None):
+    return run_stage(Pipeline(plan).spectrum, blocks(samples, rate_hz, size))
+
+
+def tve(measured, true):
+    return np.abs(measured - true) / np.abs(true)

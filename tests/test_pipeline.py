@@ -1,0 +1,72 @@
+import tracemalloc
+from dataclasses import astuple
+from itertools import cycle, pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmu.pipeline import Pipeline
+from pmu.stream.block import Block
+from tests.signals import Frames, blocks, cosines, run_stage, times, tve, voltage_plan
+
+RATE_HZ = 50_000 / 31
+PLAN = voltage_plan(60)
+T = times(RATE_HZ, 0.9)
+# Off nominal, then a fault, a dead spell and a return at another frequency.
+EVENTFUL = cosines(
+    np.select([T < 0.3, T < 0.4, T < 0.55], [100, 40, 0], 90),
+    2 * np.pi * np.where(T < 0.5, 61.3, 53) * T,
+) + np.random.default_rng(0).normal(0, 0.1, (3, len(T)))
+
+
+@pytest.mark.parametrize("stage", ["phasors", "spectrum"])
+@given(sizes=st.lists(st.integers(0, 500), min_size=1, max_size=8).filter(any))
+def test_block_size_changes_no_bit_of_a_result(stage, sizes):
+    (whole,) = blocks(EVENTFUL, RATE_HZ)
+    edges, size = [0], cycle(sizes)
+    while edges[-1] < len(T):
+        edges.append(edges[-1] + next(size))
+    pieces = [Block(a, EVENTFUL[:, a:b], whole.timebase) for a, b in pairwise(edges)]
+    expected, got = (run_stage(getattr(Pipeline(PLAN), stage), s) for s in ([whole], pieces))
+    assert len(expected) >= 4
+    np.testing.assert_equal([astuple(r) for r in got], [astuple(r) for r in expected])
+
+
+def test_no_window_spans_a_gap():
+    samples = cosines(100, 2 * np.pi * 60.5 * T)
+    source = [block for block in blocks(samples, RATE_HZ, 100) if block.first_index != 700]
+    frames = Frames.of(run_stage(Pipeline(PLAN).phasors, source))
+    assert np.count_nonzero(np.diff(frames.t) > 1.5 / 60) == 1
+    assert tve(frames.phasors[3], 100 * np.exp(1j * np.pi * frames.t)).max() < 1e-8
+
+
+def test_reading_just_the_samples_wanted_gives_one_prompt_frame_each():
+    (whole,) = blocks(cosines(100, 2 * np.pi * 59 * times(15360, 0.5)), 15360)
+    stage, index, counts, delays_s = Pipeline(PLAN).phasors, 0, [], []
+    while (end := index + stage.samples_wanted) <= whole.count:
+        frames = stage.process(Block(index, whole.samples[:, index:end], whole.timebase))
+        counts.append(len(frames))
+        delays_s += [(whole.timebase.time_ns(end - 1) - f.time_ns) / 1e9 for f in frames]
+        index = end
+    assert counts[-20:] == [1] * 20
+    assert max(delays_s) < 1.5 / 59 + 3e-4
+
+
+def test_state_does_not_grow():
+    (second,) = blocks(cosines(100, 2 * np.pi * 60 * times(1200, 1)), 1200)
+    pipeline, used = Pipeline(PLAN), []
+    tracemalloc.start()
+    for number in range(30):
+        block = Block(1200 * number, second.samples, second.timebase)
+        pipeline.phasors.process(block)
+        pipeline.spectrum.process(block)
+        used.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert used[-1] - used[9] < second.samples.nbytes
+
+
+def test_the_wrong_number_of_channels_is_refused():
+    with pytest.raises(ValueError, match=r"expected shape \(3, samples\), got \(2, 5\)"):
+        Pipeline(PLAN).phasors.process(next(blocks(np.zeros((2, 5)), RATE_HZ)))
