@@ -13,6 +13,7 @@ _UNIT = re.compile(
 _PREFIXES = {"": 1.0, "m": 1e-3, "м": 1e-3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
 _COMPUTED = re.compile(r"(?i)(?<![a-z])(mag|magnitude|rms|ang|angle)(?![a-z])")
 _NEUTRAL = re.compile(r"(?i)(?<![a-z])3?[uvi][ _]?(n|g|e|0|o)\d?(?![a-z])")
+_LINE_PAIR = re.compile(r"[UV][ _]?(AB|BC|CA|AC|12|23|31|21|32|13)(?![A-Z\d])")
 
 # Cyrillic letters that look like A, B and C, and are used for them.
 _LOOKALIKES = str.maketrans("АВС", "ABC")
@@ -69,7 +70,7 @@ def find_sets(labels: Sequence[Label]) -> list[tuple[int, ...]]:
         # The phase field overrules the names: I1, I2 and I3 may be phase A of three feeders.
         one_phase = fields[rows[0]] in PHASES and fields[rows[0]] == fields[rows[1]]
         one_kind = len({labels[row].kind for row in rows}) == 1
-        between_lines = all(re.search("AB|BC|CA|12|23|31", fields[row]) for row in rows)
+        between_lines = all(_LINE_PAIR.search(names[row]) for row in rows)
         if one_kind and not (one_phase or between_lines or taken.intersection(rows)):
             sets.append(rows)
             taken.update(rows)

@@ -79,7 +79,7 @@ def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterato
 def _ascii_rows(text: io.TextIOBase, path: Path, header: Header) -> Iterator[Rows]:
     width = 2 + len(header.analogs)
     maxima = np.array([[analog.maximum] for analog in header.analogs])
-    for lines in _line_batches(text, path, width + header.status_count, width):
+    for lines in _line_batches(text, path, header):
         try:
             texts = list(lines.values())
             table = np.loadtxt(texts, delimiter=",", usecols=range(width), ndmin=2, comments=None)
@@ -91,26 +91,27 @@ def _ascii_rows(text: io.TextIOBase, path: Path, header: Header) -> Iterator[Row
         values = np.ascontiguousarray(table[:, 2:].T)
         # Where the declared range includes the marker, it is a value like any other.
         values[np.isin(values, _MISSING_ASCII) & (values > maxima)] = math.nan
-        yield Rows(table[:, 0], table[:, 1], values)
+        yield Rows(table[:, 0], table[:, 1].copy(), values)  # a view would pin the table
 
 
-def _line_batches(
-    text: io.TextIOBase, path: Path, field_count: int, least_fields: int
-) -> Iterator[dict[int, str]]:
-    """Rows by line number, each checked to have the fields that the header promises."""
+def _line_batches(text: io.TextIOBase, path: Path, header: Header) -> Iterator[dict[int, str]]:
+    """Rows by line number, each checked for its number of fields."""
+    least = 2 + len(header.analogs)  # some recorders leave the status fields out
+    most = least + header.status_count
     batch: dict[int, str] = {}
-    short: InputError | None = None
+    short: InputError | None = None  # forgiven only in the last row
     for number, raw in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
         if not (line := raw.strip(_PADDING)).strip(","):
             continue
         if short:
             raise short
         found = line.count(",") + 1
-        if found < least_fields or (found > field_count and any(line.split(",")[field_count:])):
-            short = InputError(f"{path}, line {number}: has {found} fields, not {field_count}")
-            if found > field_count or number == 1:
+        if found < least or (found > most and any(line.split(",")[most:])):
+            short = InputError(f"{path}, line {number}: has {found} fields, not {most}")
+            if found > most or number == 1:
                 raise short
             continue
+        least = min(found, most)
         batch[number] = line
         if len(batch) == _ROWS_AT_ONCE:
             yield batch

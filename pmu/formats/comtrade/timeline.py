@@ -47,11 +47,12 @@ class Timeline:
 def read_timeline(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
     if header.rates:
         return _from_rates(header, chunks, label)
-    ticks = np.concatenate([np.empty(0), *(chunk.timestamps.copy() for chunk in chunks)])
+    ticks = np.concatenate([np.empty(0), *(chunk.timestamps for chunk in chunks)])
     return _from_timestamps(ticks, header.tick_s, label)
 
 
 def _from_timestamps(ticks: Floats, tick_s: float, label: str) -> Timeline:
+    row_count = len(ticks)
     steps = np.diff(ticks)
     steps[steps < -_TIMESTAMP_WRAP / 2] += _TIMESTAMP_WRAP
     if (wrong := np.flatnonzero(~(steps * tick_s > 0))).size:
@@ -79,7 +80,7 @@ def _from_timestamps(ticks: Floats, tick_s: float, label: str) -> Timeline:
             stamped = line(rows)
         stretches.append(_stretch(rows, stamped * tick_s))
         free_row = end_step + 1
-    return Timeline(stretches, len(steps) + 1 if len(ticks) > 1 else 0, [])
+    return Timeline(stretches, row_count, [])
 
 
 def _from_rates(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
