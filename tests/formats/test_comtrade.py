@@ -143,6 +143,7 @@ def test_a_legacy_code_page_is_guessed_or_given(tmp_path, encoding):
         ("BINARY", ".cfg", b",3A,", b",1000000000A,", "line 2: the number of analog channels"),
         ("BINARY", ".cfg", b"0.0001", b"0,0001", "line 3: more than 13 fields"),
         ("BINARY", ".cfg", b"0.0001", b"x", "line 3: the multiplier must be a number"),
+        ("BINARY", ".cfg", b"1200,", b"12e-320,", "line 9: the sample rate must be from"),
         ("BINARY", ".cfg", b"01/03", b"31/02", "line 10: the start time must be dd/mm/yyyy"),
         ("BINARY", ".cfg", b"BINARY", b"BINARY32", "not the 22-byte BINARY32 rows"),
         ("BINARY", ".cfg", b"BINARY", b"HEX", "must be one of ASCII, BINARY"),

@@ -56,6 +56,18 @@ def test_a_declared_rate_overrules_poor_timestamps(tmp_path, ticks):
     check_frames(write_record(tmp_path, T, ticks=ticks, rates=[(1200, 1200)]), 47)
 
 
+@pytest.mark.parametrize("wrong", [0, 700_000, 4_000_000_000])
+def test_one_damaged_timestamp_shifts_nothing(tmp_path, wrong):
+    ticks = np.rint(T * 1e6).astype(int)
+    ticks[500] = wrong
+    check_frames(write_record(tmp_path, T, ticks=ticks, rates=[(1200, 1200)]), 47)
+
+
+def test_jittery_timestamps_make_no_gaps(tmp_path):
+    ticks = np.rint(T * 1e6 + np.random.default_rng(0).uniform(0, 700, len(T))).astype(int)
+    check_frames(write_record(tmp_path, T, ticks=ticks, rates=[(1200, 1200)]), 47)
+
+
 def test_frequency_tracked_rates(tmp_path):
     rates = [(1200 + k % 3, 100 * (k + 1)) for k in range(12)]
     t = np.cumsum([0, *np.repeat([1 / rate for rate, _ in rates], 100)])[:-1]

@@ -78,6 +78,13 @@ class _Lines:
             raise self.error(f"{what} must be a number, not {text[:40]!r}")
         return value
 
+    def positive(self, text: str, what: str) -> float:
+        """A rate or a multiplier; 0 if there is none."""
+        value = self.number(text, what, 0)
+        if value and not 1e-9 <= value <= 1e9:
+            raise self.error(f"{what} must be from 1e-9 to 1e9, not {text[:40]}")
+        return value
+
     def count(self, text: str, what: str, most: float) -> int:
         value = self.number(text, what)
         if not (value.is_integer() and 0 <= value <= most):
@@ -108,9 +115,7 @@ def parse_header(text: str, label: str) -> Header:
         allowed = ", ".join(["ASCII", *VALUE_TYPES])
         raise lines.error(f"the data format must be one of {allowed}, not {data_format[:40]!r}")
     if lines:
-        tick_s *= (
-            lines.number(lines.fields("the time multiplier")[0], "the time multiplier", 1) or 1
-        )
+        tick_s *= lines.positive(lines.fields("the time multiplier")[0], "the time multiplier") or 1
     if lines:
         start_ns -= _utc_offset_s(lines) * NS_PER_S
     else:
@@ -170,7 +175,7 @@ def _rates(lines: _Lines) -> tuple[tuple[tuple[float, int], ...], int]:
     rates = []
     for _ in range(max(count, 1)):
         rate, end_row, *_ = lines.fields("a sample rate and its last sample", 2)
-        rate_hz = lines.number(rate, "the sample rate", 0)
+        rate_hz = lines.positive(rate, "the sample rate")
         rates.append((rate_hz, lines.count(end_row, "the last sample", 1e12)))
     usable = count > 0 and all(rate_hz > 0 for rate_hz, _ in rates)
     return tuple(rates) if usable else (), rates[-1][1]

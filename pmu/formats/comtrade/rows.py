@@ -87,7 +87,7 @@ def _ascii_rows(text: io.TextIOBase, path: Path, header: Header) -> Iterator[Row
             table = np.array(
                 [_parse(line, width, f"{path}, line {n}") for n, line in lines.items()]
             )
-        table[~np.isfinite(table)] = math.nan
+        table[~(np.abs(table) < 1e15)] = math.nan  # no count, time or sample is that large
         values = np.ascontiguousarray(table[:, 2:].T)
         # Where the declared range includes the marker, it is a value like any other.
         values[np.isin(values, _MISSING_ASCII) & (values > maxima)] = math.nan

@@ -126,7 +126,7 @@ def _jumps(
     The rates rule, since rounded timestamps drift. But only timestamps, or failing those the
     sample numbers, show that the recorder left something out.
     """
-    jumps_s: dict[int, float] = {}
+    odd_steps_s: dict[int, float] = {}
     count = 0
     before = np.full((2, 1), np.nan)
     resolution_s: float | None = None
@@ -141,22 +141,26 @@ def _jumps(
             resolution_s = _resolution_s(tick_steps[1:], tick_s, expected_s[1:])
 
         steps_s = tick_steps * tick_s if resolution_s else number_steps * expected_s
-        tolerance_s = np.maximum(expected_s / 2, 0.999 * resolution_s)
-        jumped = steps_s - expected_s > tolerance_s
-        if resolution_s:
-            # Inside a segment, a step back is only a counter that wraps.
-            jumped |= np.isin(rows, ends) & (expected_s - steps_s > tolerance_s)
-        jumps_s.update(zip(rows[jumped].tolist(), steps_s[jumped].tolist(), strict=True))
-        if len(jumps_s) > MAX_GAPS:
+        odd = np.abs(steps_s - expected_s) > np.maximum(expected_s / 2, 0.999 * resolution_s)
+        odd &= (steps_s != 0) | bool(resolution_s)  # some recorders number every row alike
+        for row, step_s, usual_s in zip(rows[odd], steps_s[odd], expected_s[odd], strict=True):
+            if abs(odd_steps_s.get(row - 1, np.inf) + step_s - 2 * usual_s) < usual_s / 2:
+                del odd_steps_s[row - 1]  # there and back again: one damaged row, and no gap
+            else:
+                odd_steps_s[int(row)] = float(step_s)
+        if len(odd_steps_s) > MAX_GAPS:
             raise InputError(f"{label}: more than {MAX_GAPS:,} gaps between its rows")
         count += len(rows)
-    return jumps_s, count
+
+    # Only a timestamp that starts a segment can truly step back. The rest are counters that wrap.
+    starts = set(ends.tolist()) if resolution_s else set()
+    return {row: s for row, s in odd_steps_s.items() if s > 0 or row in starts}, count
 
 
 def _resolution_s(tick_steps: Floats, tick_s: float, expected_s: Floats) -> float:
     """How finely the timestamps are really written, or 0 if they do not bear out the rate."""
     agree = np.abs(tick_steps * tick_s / expected_s - 1) <= 0.5
-    if 2 * np.count_nonzero(agree) <= len(agree):
+    if np.count_nonzero(agree) <= 0.95 * len(agree):
         return 0.0
     return tick_s * max(1, int(np.gcd.reduce(tick_steps[agree].astype(np.int64))))
 
