@@ -13,6 +13,7 @@ from pmu.errors import InputError
 from pmu.formats.messages import FORMAT_VERSION, Messages
 from pmu.formats.staging import staged
 from pmu.formats.tables import PhasorTable
+from pmu.formats.text import printable
 from pmu.pipeline import Pipeline
 from pmu.plan import Plan
 from pmu.records import PhasorFrame
@@ -80,7 +81,7 @@ def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
     return {
         "version": FORMAT_VERSION,
         "pmu_version": __version__,
-        "recording": recording.path.name,
+        "recording": printable(recording.path.name),
         "station": recording.station,
         "sample_rate": recording.sample_rate_hz,
         "nominal_frequency": plan.nominal_frequency_hz,

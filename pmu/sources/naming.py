@@ -64,7 +64,7 @@ def find_sets(labels: Sequence[Label]) -> list[tuple[int, ...]]:
     taken: set[int] = set()
     for rows in (
         *_named_alike(names, r"[ARU]", _LETTERINGS),
-        *_side_by_side(names, fields),
+        *sorted(_side_by_side(names, fields), key=lambda rows: list(rows) != sorted(rows)),
         *_named_alike(names, r"(?<=[UVIL])1(?!\d)|(?<=[UVI][ _])1(?!\d)", ("123",)),
     ):
         # The phase field overrules the names: I1, I2 and I3 may be phase A of three feeders.
@@ -91,7 +91,7 @@ def _named_alike(
 
 
 def _side_by_side(names: list[str], fields: list[str]) -> Iterator[tuple[int, ...]]:
-    """Three neighbours marked as the three phases, or named so but for their input numbers."""
+    """Three neighbours, in any order, marked as the phases or named so but for input numbers."""
     for first in range(len(names) - 2):
         rows = range(first, first + 3)
         marks = [fields[row] for row in rows]

@@ -33,7 +33,8 @@ def subgroups(window: Floats, cycles: int, highest_bin: int) -> Subgroups:
     interharmonic = power[:, centres[:-1] + np.arange(2, cycles - 1)].sum(axis=2)
 
     mean_square = np.mean(window**2, axis=1)
-    floor = _MIN_POWER_OVER_FLOOR * np.median(power[:, 1:valid], axis=1)
+    # Not np.median: its first call imports for 16 ms, which would make a frame late.
+    floor = _MIN_POWER_OVER_FLOOR * np.sort(power[:, :valid], axis=1)[:, valid // 2]
     present = harmonic[:, 1] > np.maximum(floor, _MIN_POWER_SHARE * mean_square)
     present &= ~np.isnan(harmonic[:, 2])
     fundamental = np.where(present, harmonic[:, 1], np.nan)

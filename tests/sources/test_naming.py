@@ -35,6 +35,8 @@ def test_units(text, unit):
         ("BayA_VA BayA_VB BayA_VC BayB_VA BayC_VA", [(0, 1, 2)]),
         ("red:A white:B blue:C", [(0, 1, 2)]),
         ("x:L2 y:L3 z:L1", [(2, 0, 1)]),
+        ("sync:C red:A white:B blue:C", [(1, 2, 3)]),
+        ("IA IB IC IA IB IC IA IB IC", [(0, 1, 2), (3, 4, 5), (6, 7, 8)]),
         ("IA1 IA2 IA3", []),
         ("I1:A I2:A I3:A", []),
         ("VAB VBC VCA", []),

@@ -56,13 +56,11 @@ class FrameSplitter:
     def __init__(self, max_frame_bytes: int) -> None:
         self._max_frame_bytes = max_frame_bytes
         self._pending = bytearray()
-        self.skipped_bytes = 0
 
     def feed(self, data: bytes) -> list[Frame]:
         pending = self._pending
         pending += data
         frames = []
-        used = 0
         # A start whose frame is not whole yet may be false, so the search goes on past it.
         unfinished = None
         start = pending.find(_SYNC)
@@ -75,12 +73,9 @@ class FrameSplitter:
                 _, kind, _, idcode, _, _ = _HEAD.unpack_from(pending, start)
                 body = bytes(pending[start + _HEAD.size : start + size - _CRC_BYTES])
                 frames.append(Frame(kind >> 4, idcode, body))
-                used += size
                 start += size - 1
                 unfinished = None
             start = pending.find(_SYNC, start + 1)
 
-        done = len(pending) if unfinished is None else unfinished
-        self.skipped_bytes += done - used
-        del pending[:done]
+        del pending[:unfinished]  # all of it, if no frame is unfinished
         return frames
