@@ -74,6 +74,8 @@ def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
     span = summary["frequency_range"]
     frequency = f"{span[0]:.4f} to {span[1]:.4f} Hz" if span else "none could be measured"
     lines.append(("Frequency", f"{frequency}, on {', '.join(summary['reference'])}"))
+    if not span:
+        lines.append(("", "Check --nominal-frequency and --nominal-voltage."))
     flagged = "".join(f", {count} {flag}" for flag, count in summary["flagged_frames"].items())
     lines.append(("Frames", f"{summary['frames']} at {summary['frame_rate']} a second{flagged}"))
     lines.append(("Spectra", str(summary["spectrum_reports"])))
