@@ -29,7 +29,7 @@ class Plan:
             (name, found.kind) for found in self.sets for name in found.sequence_names
         ]
 
-    @property
+    @cached_property
     def phasor_names(self) -> list[str]:
         return [name for name, _ in self.phasor_kinds]
 

@@ -1,6 +1,5 @@
 """What the file commands share: option checks, progress, and a clean end on SIGTERM."""
 
-import math
 import signal
 import sys
 from collections.abc import Iterable, Iterator
@@ -21,9 +20,9 @@ FrameRate = Annotated[
 ]
 
 
-def check_range(option: str, value: float | None, least: float, most: float = math.inf) -> None:
-    if value is not None and not (least <= value <= most and math.isfinite(value)):
-        allowed = f"from {least:.12g}" + (f" up to {most:.12g}" if math.isfinite(most) else "")
+def check_range(option: str, value: float | None, least: float, most: float) -> None:
+    if value is not None and not least <= value <= most:
+        allowed = f"from {least:.12g} up to {most:.12g}"
         raise InputError(f"{option}: {value:g} is not allowed; expected a number {allowed}")
 
 

@@ -34,9 +34,9 @@ def unicode_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
+def decode(data: bytes, encoding: str | None = None, errors: str = "strict") -> str:
     """Decode, with every kind of line end turned into a line feed."""
-    text = data.decode(encoding or unicode_encoding(data))
+    text = data.decode(encoding or unicode_encoding(data), errors)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.channels import phase_sets
+from pmu.channels import reference_rows
 from pmu.errors import InputError
 from pmu.formats.comtrade.writer import MAX_ROWS, ComtradeWriter
 from pmu.formats.tables import PhasorTable, write_waveform
 from pmu.phasor.sequence import with_sequences
+from pmu.plan import Plan
 from pmu.stream.block import Block, Watcher
 from pmu.synth.model import Signal
 from pmu.synth.scenario import Scenario
@@ -50,12 +51,12 @@ class Export:
 
     def write_truth(self, path: Path, frame_rate: int) -> None:
         """Write what `pmu analyze` would, were it perfect."""
-        sets = phase_sets(self._signal.channels)
-        names = self.channel_names + [name for found in sets for name in found.sequence_names]
+        channels, nominal_hz = self._signal.channels, self._scenario.nominal_frequency_hz
+        plan = Plan(channels, nominal_hz, frame_rate, reference_rows(channels))
         frame_count = math.ceil(self._scenario.duration_s * frame_rate)
-        reference = slice(self._scenario.phases)  # the voltages, or else the currents
+        reference = list(plan.reference)
         with path.open("w", encoding="utf-8", newline="") as file:
-            table = PhasorTable(file, names)
+            table = PhasorTable(file, plan.phasor_names)
             for first in range(0, frame_count, _AT_ONCE):
                 truth = self._signal.truth(first, min(_AT_ONCE, frame_count - first), frame_rate)
                 power = np.abs(truth.phasors[reference]) ** 2
@@ -63,7 +64,7 @@ class Export:
                     weights = power / power.sum(axis=0)
                 hz = (weights * truth.frequency_hz[reference]).sum(axis=0)
                 hz_per_s = (weights * truth.rocof_hz_per_s[reference]).sum(axis=0)
-                for k, phasors in enumerate(with_sequences(truth.phasors, sets).T):
+                for k, phasors in enumerate(with_sequences(truth.phasors, plan.sets).T):
                     time_ns = self._timebase.origin_ns + frame_time_ns(first + k, frame_rate)
                     table.write(time_ns, hz[k], hz_per_s[k], phasors)
 

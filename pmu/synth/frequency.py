@@ -49,11 +49,11 @@ def _scheduled(frequency: Frequency, time_s: Floats) -> Angle:
     turns, hz, hz_per_s = np.zeros((3, len(time_s)))
     for step in frequency.steps:
         turns += step.change_hz * np.clip(time_s - step.start_s, 0, step.end_s - step.start_s)
-        hz += step.change_hz * ((time_s >= step.start_s) & (time_s < step.end_s))
+        hz += step.change_hz * step.active(time_s)
     for ramp in frequency.ramps:
         since_s = np.maximum(time_s - ramp.start_s, 0)
         ramping_s = np.minimum(since_s, ramp.end_s - ramp.start_s)
         turns += ramp.rate_hz_per_s * ramping_s * (since_s - ramping_s / 2)
         hz += ramp.rate_hz_per_s * ramping_s
-        hz_per_s += ramp.rate_hz_per_s * ((time_s >= ramp.start_s) & (time_s < ramp.end_s))
+        hz_per_s += ramp.rate_hz_per_s * ramp.active(time_s)
     return Angle(math.tau * turns, hz, hz_per_s)

@@ -5,8 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from pmu.arrays import Bools, Floats
-from pmu.synth.scenario import Gated
+from pmu.arrays import Floats
 
 
 class Instants:
@@ -32,6 +31,3 @@ class Instants:
         """The phase of a steady tone, less whole turns."""
         start_turns = float(Fraction(frequency_hz) * self._start_s % 1) + angle_deg / 360
         return math.tau * (start_turns + frequency_hz * self._since_start_s)
-
-    def gate(self, event: Gated) -> Bools:
-        return (self.event_s >= event.start_s) & (self.event_s < event.end_s)

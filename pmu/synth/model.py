@@ -144,7 +144,7 @@ class Signal:
 
     def _gate(self, event: OnPhases, instants: Instants) -> Bools:
         on_phase = np.array([phase in event.phases for phase in self._phases])
-        return np.outer(on_phase, instants.gate(event))
+        return np.outer(on_phase, event.active(instants.event_s))
 
     def _refuse_aliasing(self) -> None:
         """A tone over half the rate would turn up at a frequency that the scenario never gave."""

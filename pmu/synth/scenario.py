@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from pmu.arrays import Bools, Floats
 from pmu.channels import Kind, NominalFrequency
 from pmu.errors import InputError
 from pmu.formats import toml
@@ -32,6 +33,9 @@ class Gated(Table, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.end_s <= self.start_s:
             raise ValueError(f"end_s must be after start_s ({self.start_s:g})")
+
+    def active(self, time_s: Floats) -> Bools:
+        return (time_s >= self.start_s) & (time_s < self.end_s)
 
 
 class OnPhases(Gated, frozen=True, kw_only=True):

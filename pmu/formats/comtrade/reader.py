@@ -78,7 +78,7 @@ class Comtrade:
         guess = from_bytes(b" ".join(words), cp_isolation=_LEGACY_ENCODINGS, threshold=1).best()
         encoding = guess.encoding if guess else "latin-1"
         self.notes.append(f"Names are read as {encoding}. If they look wrong, give the encoding.")
-        return decode(data.decode(encoding, errors="replace").encode())
+        return decode(data, encoding, errors="replace")
 
 
 def _sibling(path: Path, suffix: str) -> Path:
