@@ -78,3 +78,11 @@ def test_the_scenario_in_the_docs_works(tmp_path):
 def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
     assert_refused(pmu("synth", *arguments, cwd=tmp_path), words)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["ascii", "binary", "float32"])
+def test_the_format_can_be_chosen(tmp_path, name):
+    synth("npl-flicker", "--out", "w.cfg", "--format", name, "--duration", 0.1, cwd=tmp_path)
+    record = comtrade.load(str(tmp_path / "w.cfg"))
+    assert record.ft == name.upper()
+    assert max(record.analog[0]) == pytest.approx(1.012, abs=1e-4)

@@ -46,11 +46,11 @@ class Rig:
 def start(tmp_path):
     with ExitStack() as stack:
 
-        def start(config="", scenario=None):
+        def start(config="", scenario=None, outputs=FREE_PORTS):
             if scenario:
                 (tmp_path / "scenario.toml").write_text(scenario)
                 config = f'source.scenario = "scenario.toml"\n{config}'
-            (tmp_path / "pmu.toml").write_text(config + FREE_PORTS)
+            (tmp_path / "pmu.toml").write_text(config + outputs)
             return Rig(stack, tmp_path / "pmu.toml")
 
         yield start

@@ -260,3 +260,26 @@ def test_a_field_record_replays_in_real_time_and_then_ends(start, recordings):
     values = rig.metrics()
     assert values["pmu_frames_total"] in (246, 247)
     assert values["pmu_phasor_magnitude_volts", "J2 -VA"] == pytest.approx(468.7, rel=5e-3)
+
+
+def test_the_configuration_reaches_the_wire(start, tmp_path):
+    config = 'station = { name = "BAY 7", frame_rate = 30 }\n'
+    for circuit, ratio in [("bus", 10), ("line", 20)]:
+        for phase in "ABC":
+            config += f'[[channels]]\nname = "{circuit} {phase}"\nkind = "voltage"\n'
+            config += f'phase = "{phase}"\ncircuit = "{circuit}"\nratio = {ratio}\n'
+    outputs = "[outputs]\nc37118 = { port = 0, idcode = 77 }\n"
+    rig = start(config, outputs=outputs + "zeromq.enabled = false\nhttp.enabled = false\n")
+    assert list(rig.urls) == ["C37.118"]
+    pdc = rig.pdc(streaming=False)
+    pdc.socket.sendall(command(START, idcode=77) + command(CFG2, idcode=77))
+    configuration = pdc.frame()
+    rig.clock.advance(0.3)
+
+    cfg2, first, second = tshark([configuration, pdc.frame(), pdc.frame()], tmp_path)
+    assert configuration[20:36] == b"BAY 7".ljust(16)
+    assert (cfg2["idcode_stream_source"], cfg2["rate_of_transmission"]) == (["77"], ["30"])
+    assert int(second["fracsec_raw"][0]) - int(first["fracsec_raw"][0]) in (33333, 33334)
+    names = [name.strip() for name in cfg2["channel_name"]]
+    phasors = dict(zip(names, tshark_phasors(first), strict=False))
+    assert [phasors["Vpos"], phasors["Vpos2"]] == pytest.approx([1200, 2400], abs=0.05)

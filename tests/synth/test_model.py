@@ -163,3 +163,26 @@ def test_noise_has_its_distribution(name, kurtosis):
 def test_a_tone_that_would_alias_is_refused():
     with pytest.raises(InputError, match="2940 Hz, which needs a sample rate above 5880"):
         Signal(load_scenario("nrc"), 4000)
+
+
+def test_phase_jumps_and_fluctuating_tones():
+    text = """
+    phases = 1
+    [voltage]
+    rms = 10
+    variations = [{ start_s = 0.2, jump_deg = 30 }]
+    [[voltage.harmonics]]
+    order = 3
+    fraction = 0.1
+    modulations = [{ frequency_hz = 2, amplitude_depth = 0.5 }]
+    [[voltage.interharmonics]]
+    frequency_hz = 97
+    rms = 2
+    modulations = [{ frequency_hz = 5, phase_depth_rad = 0.3 }]
+    """
+    t = times(4000, 0.5)
+    w = TAU * 60 * t + np.pi / 6 * (t >= 0.2)
+    expected = 10 * np.cos(w) + (1 + 0.5 * np.cos(TAU * 2 * t)) * np.cos(3 * w)
+    expected += 2 * np.cos(TAU * 97 * t + 0.3 * np.cos(TAU * 5 * t))
+    samples = make(text, 4000).samples(0, len(t))[0]
+    np.testing.assert_allclose(samples, np.sqrt(2) * expected, atol=1e-9)
