@@ -9,7 +9,7 @@ RELOCATED = {"pmu_drivers": "drivers", "pmu._scenarios": "config/scenarios"}
 setup(
     packages=[*find_packages(include=["pmu", "pmu.*"]), *RELOCATED],
     package_dir={"pmu": "pmu", **RELOCATED},
-    package_data={"": ["*.pyi", "*.toml", "py.typed"]},
+    package_data={"": ["*.html", "*.pyi", "*.toml", "py.typed"]},
     include_package_data=False,
     ext_modules=[
         # No -ffast-math: the kernels rely on NaN to carry missing samples through.

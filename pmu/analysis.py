@@ -15,9 +15,10 @@ from pmu.formats.staging import staged
 from pmu.formats.tables import PhasorTable
 from pmu.formats.text import printable
 from pmu.pipeline import Pipeline
-from pmu.plan import Plan
+from pmu.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.records import PhasorFrame
 from pmu.sources.recording import Recording
+from pmu.standard import PerformanceClass
 from pmu.stream.block import Watcher
 
 RESULT_FILES = ("phasors.csv", "spectrum.jsonl", "summary.json")
@@ -39,11 +40,19 @@ class Tally:
             self.highest_hz = max(self.highest_hz, frame.frequency_hz)
 
 
-def plan_for(recording: Recording, frame_rate: int | None, nominal_voltage_v: float | None) -> Plan:
+def plan_for(
+    recording: Recording,
+    frame_rate: int | None,
+    nominal_voltage_v: float | None,
+    performance_class: PerformanceClass = "P",
+    estimator: str = DEFAULT_ESTIMATOR,
+) -> Plan:
     channels = with_nominal_voltage(recording.channels, nominal_voltage_v)
     nominal_hz = recording.nominal_frequency_hz
     reference = reference_rows(channels, recording.reference)
-    return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference)
+    return Plan(
+        channels, nominal_hz, frame_rate or nominal_hz, reference, performance_class, estimator
+    )
 
 
 def analyze(
@@ -66,9 +75,10 @@ def analyze(
                 spectrum_file.write(messages.spectrum(record) + b"\n")
                 tally.reports += 1
         if not tally.frames:
+            remedy = "--class P or a higher" if plan.performance_class == "M" else "a higher"
             raise InputError(
                 f"{recording.path}: too short: no frame at {plan.frame_rate} frames/s has its "
-                "whole window inside the record; a higher --rate may give one"
+                f"whole window inside the record; {remedy} --rate may give one"
             )
         summary = _summary(recording, plan, tally)
         drafts[2].write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", "utf-8")
@@ -86,6 +96,8 @@ def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
         "sample_rate": recording.sample_rate_hz,
         "nominal_frequency": plan.nominal_frequency_hz,
         "frame_rate": plan.frame_rate,
+        "class": plan.performance_class,
+        "estimator": plan.estimator,
         "channels": {channel.name: channel.kind for channel in plan.channels},
         "sets": {part.sequence_names[0]: [names[row] for row in part.rows] for part in plan.sets},
         "reference": [names[row] for row in plan.reference],

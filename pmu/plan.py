@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pmu.channels import Channel, Kind, PhaseSet, phase_sets
+from pmu.standard import PerformanceClass
 
 MAX_FRAME_RATE = 240
+DEFAULT_ESTIMATOR = "default"
 
 # Share of nominal under which the reference is dead. Load currents range far wider than voltages.
 _DEAD_SHARE: dict[Kind, float] = {"voltage": 0.05, "current": 0.005}
@@ -17,6 +19,8 @@ class Plan:
     nominal_frequency_hz: int
     frame_rate: int  # frames per second
     reference: tuple[int, ...]  # the channels that frequency is measured on
+    performance_class: PerformanceClass = "P"
+    estimator: str = DEFAULT_ESTIMATOR
 
     @cached_property
     def sets(self) -> list[PhaseSet]:

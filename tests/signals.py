@@ -16,12 +16,15 @@ LOCKED = TimeQuality(state="locked", source="test", error_bound_ns=0)
 SHIFTS = np.radians([[0], [-120], [120]])
 
 
-def voltage_plan(nominal_hz, count=3, frame_rate=None, **channel):
+def voltage_plan(
+    nominal_hz, count=3, frame_rate=None, performance_class="P", estimator="default", **channel
+):
     channels = tuple(
         Channel(name=f"V{phase}", kind="voltage", phase=phase, **{"nominal_rms": 100} | channel)
         for phase in "ABC"[:count]
     )
-    return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference_rows(channels))
+    rates = (nominal_hz, frame_rate or nominal_hz)
+    return Plan(channels, *rates, reference_rows(channels), performance_class, estimator)
 
 
 def times(rate_hz, duration_s):

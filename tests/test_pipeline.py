@@ -21,15 +21,20 @@ EVENTFUL = cosines(
 ) + np.random.default_rng(0).normal(0, 0.1, (3, len(T)))
 
 
-@pytest.mark.parametrize("stage", ["phasors", "spectrum"])
+@pytest.mark.parametrize(
+    ("stage", "method"),
+    [("spectrum", ()), *(("phasors", m) for m in [(), (120,), (60, "M"), (60, "P", "annex")])],
+    ids=str,
+)
 @given(sizes=st.lists(st.integers(0, 500), min_size=1, max_size=8).filter(any))
-def test_block_size_changes_no_bit_of_a_result(stage, sizes):
+def test_block_size_changes_no_bit_of_a_result(stage, method, sizes):
+    plan = voltage_plan(60, 3, *method)
     (whole,) = blocks(EVENTFUL, RATE_HZ)
     edges, size = [0], cycle(sizes)
     while edges[-1] < len(T):
         edges.append(edges[-1] + next(size))
     pieces = [Block(a, EVENTFUL[:, a:b], whole.timebase) for a, b in pairwise(edges)]
-    expected, got = (run_stage(getattr(Pipeline(PLAN), stage), s) for s in ([whole], pieces))
+    expected, got = (run_stage(getattr(Pipeline(plan), stage), s) for s in ([whole], pieces))
     assert len(expected) >= 4
     np.testing.assert_equal([astuple(r) for r in got], [astuple(r) for r in expected])
 
@@ -54,9 +59,10 @@ def test_reading_just_the_samples_wanted_gives_one_prompt_frame_each():
     assert max(delays_s) < 1.5 / 59 + 3e-4
 
 
-def test_state_does_not_grow():
+@pytest.mark.parametrize("performance_class", ["P", "M"])
+def test_state_does_not_grow(performance_class):
     (second,) = blocks(cosines(100, 2 * np.pi * 60 * times(1200, 1)), 1200)
-    pipeline, used = Pipeline(PLAN), []
+    pipeline, used = Pipeline(voltage_plan(60, 3, 60, performance_class)), []
     tracemalloc.start()
     for number in range(30):
         block = Block(1200 * number, second.samples, second.timebase)

@@ -3,13 +3,22 @@
 import textwrap
 from collections import defaultdict
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 
-from pmu.channels import NominalFrequency
-from pmu.cli.common import Force, FrameRate, check_choice, check_range, progress
-from pmu.plan import MAX_FRAME_RATE
+from pmu.cli.common import (
+    ClassName,
+    EstimatorName,
+    Force,
+    FrameRate,
+    check_choice,
+    check_class,
+    check_nominal_frequency,
+    check_range,
+    progress,
+)
+from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 
 
 def analyze(
@@ -27,10 +36,8 @@ def analyze(
             "[default: the highest level recorded]",
         ),
     ] = None,
-    performance_class: Annotated[
-        str, typer.Option("--class", metavar="P", help="The performance class.")
-    ] = "P",
-    estimator: Annotated[str, typer.Option(metavar="NAME", help="The method.")] = "taylor-fourier",
+    performance_class: ClassName = "P",
+    estimator: EstimatorName = DEFAULT_ESTIMATOR,
     encoding: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="The code page of the names. [default: a guess]"),
@@ -40,17 +47,18 @@ def analyze(
 ) -> None:
     """Measure a recording: phasors, frequency, RMS, harmonics and THD."""
     from pmu import analysis
+    from pmu.phasor.estimators import ESTIMATORS, check_estimator
     from pmu.sources.recording import Recording
 
     check_range("--rate", rate, 1, MAX_FRAME_RATE)
-    check_choice("--nominal-frequency", nominal_frequency, (50, 60))
+    nominal_hz = check_nominal_frequency(nominal_frequency)
     check_range("--nominal-voltage", nominal_voltage, 1e-3, 1e7)
-    check_choice("--class", performance_class.upper(), ("P",))
-    check_choice("--estimator", estimator, ("taylor-fourier",))
-    nominal_hz = cast(NominalFrequency, int(nominal_frequency)) if nominal_frequency else None
+    chosen_class = check_class(performance_class)
+    check_choice("--estimator", estimator, ESTIMATORS)
 
     source = Recording(recording, nominal_hz, encoding)
-    plan = analysis.plan_for(source, rate, nominal_voltage)
+    plan = analysis.plan_for(source, rate, nominal_voltage, chosen_class, estimator)
+    check_estimator(plan, source.sample_rate_hz, "--estimator")
     with progress("Analysing", source.sample_count) as watch:
         summary = analysis.analyze(source, plan, out, force, watch)
     wrote = f"{', '.join(analysis.RESULT_FILES)} in {out}"
@@ -77,6 +85,7 @@ def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if not span:
         lines.append(("", "Check --nominal-frequency and --nominal-voltage."))
     flagged = "".join(f", {count} {flag}" for flag, count in summary["flagged_frames"].items())
+    lines.append(("Estimator", f"{summary['estimator']}, class {summary['class']}"))
     lines.append(("Frames", f"{summary['frames']} at {summary['frame_rate']} a second{flagged}"))
     lines.append(("Spectra", str(summary["spectrum_reports"])))
     return lines + [("Note", note) for note in summary["notes"]]

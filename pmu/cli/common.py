@@ -2,13 +2,15 @@
 
 import signal
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast, get_args
 
 import typer
 
+from pmu.channels import NominalFrequency
 from pmu.errors import InputError
+from pmu.standard import PerformanceClass
 
 if TYPE_CHECKING:
     from pmu.stream.block import Block, Watcher
@@ -17,6 +19,12 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that already
 FrameRate = Annotated[
     int | None,
     typer.Option("--rate", metavar="N", help="Frames per second. [default: nominal frequency]"),
+]
+ClassName = Annotated[
+    str, typer.Option("--class", metavar="P|M", help="P answers fast; M filters interference.")
+]
+EstimatorName = Annotated[
+    str, typer.Option("--estimator", metavar="NAME", help="default, annex or taylor-fourier.")
 ]
 
 
@@ -32,9 +40,19 @@ def check_choice(option: str, value: object, allowed: Iterable[object]) -> None:
         raise InputError(f"{option}: {value} is not available; expected {choices}")
 
 
+def check_class(name: str) -> PerformanceClass:
+    check_choice("--class", name.upper(), get_args(PerformanceClass))
+    return cast(PerformanceClass, name.upper())
+
+
+def check_nominal_frequency(hertz: float | None) -> NominalFrequency | None:
+    check_choice("--nominal-frequency", hertz, get_args(NominalFrequency))
+    return cast(NominalFrequency, int(hertz)) if hertz else None
+
+
 @contextmanager
-def progress(label: str, total_samples: int) -> Iterator["Watcher"]:
-    """A progress bar, if standard error is a terminal."""
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A progress bar, if standard error is a terminal, and the function that advances it."""
     from rich.console import Console
     from rich.progress import Progress
 
@@ -42,11 +60,17 @@ def progress(label: str, total_samples: int) -> Iterator["Watcher"]:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     hidden = not sys.stderr.isatty()
     with Progress(console=Console(stderr=True, quiet=hidden), transient=True) as bar:
-        task = bar.add_task(label, total=total_samples)
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def progress(label: str, total_samples: int) -> Iterator["Watcher"]:
+    with progress_bar(label, total_samples) as advance:
 
         def watch(blocks: Iterable["Block"]) -> Iterator["Block"]:
             for block in blocks:
                 yield block
-                bar.advance(task, block.count)
+                advance(block.count)
 
         yield watch

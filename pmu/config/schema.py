@@ -3,13 +3,15 @@
 import ipaddress
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from pmu.channels import Kind, NominalFrequency, Phase
 from pmu.formats.toml import Table
-from pmu.plan import MAX_FRAME_RATE
+from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
+from pmu.standard import PerformanceClass
 
 MAX_CHANNELS = 256
+MAX_STREAMS = 16
 
 # C37.118's CFG-2 has 16 ASCII bytes for a name.
 Name = Annotated[
@@ -20,13 +22,17 @@ Name = Annotated[
     ),
 ]
 Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
+IdCode = Annotated[int, Meta(ge=1, le=65534)]
+FrameRate = Annotated[int, Meta(ge=1, le=MAX_FRAME_RATE)]
 
 
 class StationTable(Table, frozen=True, kw_only=True):
     name: Name | None = None
     nominal_frequency_hz: NominalFrequency | None = None
     nominal_voltage_v: Annotated[float, Meta(gt=0, le=1e7)] | None = None
-    frame_rate: Annotated[int, Meta(ge=1, le=MAX_FRAME_RATE)] | None = None
+    frame_rate: FrameRate | None = None
+    performance_class: PerformanceClass = field(name="class", default="P")
+    estimator: str = DEFAULT_ESTIMATOR
     frequency_from: str | None = None
 
 
@@ -43,24 +49,28 @@ class ChannelTable(Table, frozen=True, kw_only=True):
             raise ValueError("ratio must not be 0; a negative one reverses the polarity")
 
 
+def _check_address(address: str) -> None:
+    try:
+        ipaddress.ip_address(address)
+    except ValueError:
+        raise ValueError(
+            f'address must be an IP address such as "127.0.0.1", or "0.0.0.0" for all, '
+            f'not "{address}"'
+        ) from None
+
+
 class Listener(Table, frozen=True, kw_only=True):
     enabled: bool = True
     address: str = "127.0.0.1"
     port: Port
 
     def __post_init__(self) -> None:
-        try:
-            ipaddress.ip_address(self.address)
-        except ValueError:
-            raise ValueError(
-                f'address must be an IP address such as "127.0.0.1", or "0.0.0.0" for all, '
-                f'not "{self.address}"'
-            ) from None
+        _check_address(self.address)
 
 
 class C37118Table(Listener, frozen=True, kw_only=True):
     port: Port = 4712
-    idcode: Annotated[int, Meta(ge=1, le=65534)] = 1
+    idcode: IdCode = 1
 
 
 class ZeromqTable(Listener, frozen=True, kw_only=True):
@@ -88,9 +98,25 @@ class OutputsTable(Table, frozen=True, kw_only=True):
                     )
 
 
+class StreamTable(Table, frozen=True, kw_only=True):
+    """A key left out is that of `[station]` or `[outputs.c37118]`."""
+
+    performance_class: PerformanceClass | None = field(name="class", default=None)
+    frame_rate: FrameRate | None = None
+    estimator: str | None = None
+    idcode: IdCode | None = None
+    address: str | None = None
+    port: Port | None = None
+
+    def __post_init__(self) -> None:
+        if self.address is not None:
+            _check_address(self.address)
+
+
 class Config(Table, frozen=True, kw_only=True):
     version: Literal[1] = 1
     station: StationTable = StationTable()
     channels: Annotated[tuple[ChannelTable, ...], Meta(max_length=MAX_CHANNELS)] = ()
     source: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it); the driver checks these keys
     outputs: OutputsTable = OutputsTable()
+    streams: Annotated[tuple[StreamTable, ...], Meta(max_length=MAX_STREAMS)] = ()

@@ -7,6 +7,7 @@ from pathlib import Path
 from pmu.calibration import Calibration
 from pmu.channels import PHASES, Channel, reference_rows, with_nominal_voltage
 from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config, OutputsTable
+from pmu.config.streams import Stream, resolve_streams
 from pmu.driver import Context, Source
 from pmu.errors import InputError
 from pmu.formats import toml
@@ -22,8 +23,13 @@ class Station:
     name: str
     source: Source
     calibration: Calibration
-    plan: Plan
+    streams: tuple[Stream, ...]
     outputs: OutputsTable
+
+    @property
+    def plan(self) -> Plan:
+        """That of the first stream. The others differ only in class, rate and estimator."""
+        return self.streams[0].plan
 
 
 def load_station(path: Path | None, clock: Clock) -> Station:
@@ -61,7 +67,8 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
         )
     preferred = station.frequency_from or (None if config.channels else info.reference)
     reference = reference_rows(channels, preferred)
-    plan = Plan(channels, nominal_hz, station.frame_rate or nominal_hz, reference)
+    method = (station.performance_class, station.estimator)
+    plan = Plan(channels, nominal_hz, station.frame_rate or nominal_hz, reference, *method)
     for row, name in enumerate(names):
         if name in names[:row] + plan.phasor_names[len(names) :]:
             raise InputError(
@@ -71,7 +78,8 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
 
     default_name = "SIMULATED PMU" if info.simulated else "REPLAY" if info.replayed else "PMU"
     calibration = Calibration(rows, ratios)
-    return Station(station.name or default_name, source, calibration, plan, config.outputs)
+    streams = resolve_streams(config, plan, info.sample_rate_hz)
+    return Station(station.name or default_name, source, calibration, streams, config.outputs)
 
 
 def _channels(

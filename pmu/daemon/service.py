@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from typing import Self
 
 from pmu.config.station import Station
@@ -12,10 +13,11 @@ from pmu.formats.text import printable
 from pmu.outputs import systemd
 from pmu.outputs.c37118 import C37118Server
 from pmu.outputs.http import HttpServer
-from pmu.outputs.state import State
+from pmu.outputs.state import State, StreamState
 from pmu.outputs.zeromq import ZeromqPublisher
-from pmu.pipeline import Pipeline
+from pmu.pipeline import Pipeline, phasor_stage
 from pmu.records import PhasorFrame, SpectrumReport
+from pmu.stream.stage import Stage
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S
 
@@ -24,30 +26,42 @@ _LONGEST_READ_S = 0.05
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class _Stream:
+    state: StreamState
+    stage: Stage[PhasorFrame]
+    server: C37118Server | None = None
+
+
 class Daemon:
     """Entering opens every port, or none. `run` then measures."""
 
     def __init__(self, station: Station, clock: Clock) -> None:
         self._station = station
         self._clock = clock
-        self._pipeline = Pipeline(station.plan)
-        self._c37118: C37118Server | None = None
+        states = [StreamState(each.plan, each.c37118.idcode, clock) for each in station.streams]
+        self._streams = [_Stream(state, phasor_stage(state.plan)) for state in states]
         self._zeromq: ZeromqPublisher | None = None
-        self.state = State(station.name, station.plan, station.source.info, clock)
-        self.endpoints: dict[str, str] = {}
+        self.state = State(station.name, states, station.source.info, clock)
+        self.endpoints: list[tuple[str, str]] = []
 
     def __enter__(self) -> Self:
         outputs, state = self._station.outputs, self.state
         with ExitStack() as stack:
-            if outputs.c37118.enabled:
-                self._c37118 = stack.enter_context(closing(C37118Server(outputs.c37118, state)))
-                self.endpoints["C37.118"] = f"{self._c37118.url}  IDCODE {outputs.c37118.idcode}"
+            for settings, stream in zip(self._station.streams, self._streams, strict=True):
+                if settings.c37118.enabled:
+                    stream.server = server = C37118Server(settings, stream.state, state)
+                    stack.callback(server.close)
+                    self.endpoints.append(
+                        ("C37.118", f"{server.url}  IDCODE {stream.state.idcode}")
+                    )
             if outputs.zeromq.enabled:
                 self._zeromq = stack.enter_context(closing(ZeromqPublisher(outputs.zeromq, state)))
-                self.endpoints["ZeroMQ"] = f"{self._zeromq.url}  topics phasor, spectrum, status"
+                topics = ", ".join([*map(self._zeromq.topic, state.streams), "spectrum", "status"])
+                self.endpoints.append(("ZeroMQ", f"{self._zeromq.url}  topics {topics}"))
             if outputs.http.enabled:
                 http = stack.enter_context(closing(HttpServer(outputs.http, state)))
-                self.endpoints["Metrics"] = f"{http.url}/metrics"
+                self.endpoints.append(("Metrics", f"{http.url}/metrics"))
             self._open_outputs = stack.pop_all()
         return self
 
@@ -56,10 +70,11 @@ class Daemon:
 
     def run(self, should_stop: Callable[[], bool], duration_s: float | None = None) -> None:
         """Measure until told to stop, or the duration is over, or the source ends."""
-        source, phasors = self._station.source, self._pipeline.phasors
+        source = self._station.source
+        urgent_first = sorted(self._streams, key=lambda stream: stream.state.latency_limit_s)
         longest_read = math.ceil(_LONGEST_READ_S * source.info.sample_rate_hz)
         with ExitStack() as stack:
-            worker = Worker(self._pipeline.spectrum, self._publish_report)
+            worker = Worker(Pipeline(self._station.plan).spectrum, self._publish_report)
             stack.callback(worker.close)
             source.start()
             stack.callback(source.stop)
@@ -69,26 +84,29 @@ class Daemon:
             started_ns = now_ns = self._clock.now_ns()
             while not should_stop() and (now_ns - started_ns) / NS_PER_S < (duration_s or math.inf):
                 # Each read ends on the sample that completes a frame, for the least latency.
-                if (raw := source.read(min(phasors.samples_wanted, longest_read))) is None:
+                wanted = min(stream.stage.samples_wanted for stream in self._streams)
+                if (raw := source.read(min(wanted, longest_read))) is None:
                     log.info("The source has ended.")
                     break
                 block = self._station.calibration.process(raw)
-                for frame in phasors.process(block):
-                    self._publish_frame(frame)
+                for stream in urgent_first:
+                    for frame in stream.stage.process(block):
+                        self._publish_frame(stream, frame)
                 if not worker.offer(block):
-                    self.state.counters.dropped_blocks += 1
+                    self.state.dropped_blocks += 1
 
                 before_ns, now_ns = now_ns, self._clock.now_ns()
                 if self._zeromq and now_ns // NS_PER_S != before_ns // NS_PER_S:
                     self._zeromq.publish_status()
 
-    def _publish_frame(self, frame: PhasorFrame) -> None:
-        if self._c37118:
-            self._c37118.publish_frame(frame)
+    def _publish_frame(self, stream: _Stream, frame: PhasorFrame) -> None:
+        if stream.server:
+            stream.server.publish_frame(frame)
         if self._zeromq:
-            self._zeromq.publish_frame(frame)
-        if skipped := self.state.count_frame(frame):
-            log.warning("%d frames were lost to a gap in the samples.", skipped)
+            self._zeromq.publish_frame(stream.state, frame)
+        if skipped := stream.state.count_frame(frame):
+            idcode = stream.state.idcode
+            log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
 
     def _publish_report(self, report: SpectrumReport) -> None:
         if self._zeromq:

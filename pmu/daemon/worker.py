@@ -8,7 +8,7 @@ from typing import Generic
 from pmu.stream.block import Block
 from pmu.stream.stage import Record, Stage
 
-_MAX_WAITING_BLOCKS = 600  # about ten seconds
+_MAX_WAITING_BLOCKS = 600  # about ten seconds, with one stream
 
 
 class Worker(Generic[Record]):

@@ -21,12 +21,15 @@ class Messages:
         self._origin = {"simulated": simulated, "replayed": replayed}
         self._sent: Counter[str] = Counter()
 
-    def phasor(self, frame: PhasorFrame) -> bytes:
+    def phasor(self, topic: str, frame: PhasorFrame, stream: dict[str, Any]) -> bytes:
+        """`stream` holds the fields that say which stream the frame belongs to."""
         magnitudes = np.abs(frame.phasors).tolist()
         angles = np.angle(frame.phasors, deg=True).tolist()
         polar = zip(self._plan.phasor_names, magnitudes, angles, strict=True)
         channels = {name: {"mag": magnitude, "ang": angle} for name, magnitude, angle in polar}
-        return self._measurement("phasor", frame, rocof=frame.rocof_hz_per_s, channels=channels)
+        return self._measurement(
+            topic, frame, rocof=frame.rocof_hz_per_s, channels=channels, **stream
+        )
 
     def spectrum(self, report: SpectrumReport) -> bytes:
         channels = {

@@ -90,13 +90,13 @@ def _explain(message: str, value: Any, kind: inspect.Type, key: str) -> str:
         close = difflib.get_close_matches(unknown[0].lower(), fields, n=1)
         hint = f" (did you mean {close[0]}?)" if close else ""
         return f"{_join(key, unknown[0])}: unknown key{hint}; allowed: {', '.join(fields)}"
-    if missing := [f.name for f in kind.fields if f.required and f.name not in value]:
+    if missing := [f.encode_name for f in kind.fields if f.required and f.encode_name not in value]:
         return f"{_join(key, missing[0])}: missing; expected {_allowed(fields[missing[0]])}"
     return f"{key}: {problem}" if key else problem
 
 
 def _fields(kind: inspect.StructType) -> dict[str, inspect.Type]:
-    return {field.name: field.type for field in kind.fields}
+    return {field.encode_name: field.type for field in kind.fields}
 
 
 def _without_none(kind: inspect.Type) -> inspect.Type:

@@ -7,11 +7,11 @@ import threading
 from typing import cast
 
 from pmu import __version__
-from pmu.config.schema import C37118Table
+from pmu.config.streams import Stream
 from pmu.formats.c37118.envelope import Command, Frame, FrameSplitter, FrameType
 from pmu.formats.c37118.stream import StreamEncoder
 from pmu.outputs.listening import endpoint, listen
-from pmu.outputs.state import State
+from pmu.outputs.state import State, StreamState
 from pmu.records import PhasorFrame
 
 MAX_CLIENTS = 128
@@ -23,15 +23,15 @@ log = logging.getLogger(__name__)
 
 
 class C37118Server:
-    def __init__(self, settings: C37118Table, state: State) -> None:
-        listener = listen("c37118", settings)
+    def __init__(self, settings: Stream, stream: StreamState, state: State) -> None:
+        listener = listen(settings.key, settings.c37118)
         self.url = f"tcp://{endpoint(*listener.getsockname()[:2])}"
         self.state = state
-        self.idcode = settings.idcode
+        self.stream = stream
         self.clients: set[_Client] = set()
         source = state.source
         self._encoder = StreamEncoder(
-            state.plan, state.station, settings.idcode, source.simulated, source.replayed
+            stream.plan, state.station, stream.idcode, source.simulated, source.replayed
         )
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(
@@ -51,11 +51,12 @@ class C37118Server:
         self._loop.close()
 
     def reply(self, command: int) -> bytes | None:
-        state = self.state
+        state, plan = self.state, self.stream.plan
         stamp = (state.clock.now_ns(), state.time_quality)
         if command == Command.SEND_HEADER:
             text = (
-                f"pmu {__version__}. Station: {state.station}. Source: {state.source.description}."
+                f"pmu {__version__}. Station: {state.station}. Source: {state.source.description}. "
+                f"Class {plan.performance_class}, estimator {plan.estimator}."
             )
             return self._encoder.header(text, *stamp)
         if command == Command.SEND_CFG1:
@@ -78,7 +79,8 @@ class C37118Server:
 class _Client(asyncio.BufferedProtocol):
     def __init__(self, server: C37118Server) -> None:
         self._server = server
-        self._counters = server.state.counters
+        self._counters = server.stream.counters
+        self._idcode = server.stream.idcode
         self._buffer = bytearray(_READ_BYTES)
         self._splitter = FrameSplitter(_MAX_COMMAND_BYTES)
         self._streaming = self._behind = self._warned = False
@@ -139,8 +141,8 @@ class _Client(asyncio.BufferedProtocol):
         command = int.from_bytes(frame.body[:2])
         if frame.frame_type != FrameType.COMMAND:
             self._ignore("a frame that is not a command")
-        elif frame.idcode != self._server.idcode:
-            self._ignore(f"a command for IDCODE {frame.idcode}; ours is {self._server.idcode}")
+        elif frame.idcode != self._idcode:
+            self._ignore(f"a command for IDCODE {frame.idcode}; ours is {self._idcode}")
         elif command in (Command.START, Command.STOP):
             self._streaming = command == Command.START
         elif reply := self._server.reply(command):

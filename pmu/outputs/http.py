@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 class HttpServer(ThreadingHTTPServer):
     def __init__(self, settings: HttpTable, state: State) -> None:
-        listener = listen("http", settings)
+        listener = listen("outputs.http", settings)
         super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
         self.socket.close()
         self.socket = listener
@@ -40,7 +40,7 @@ class HttpServer(ThreadingHTTPServer):
         state = self._state
         if path == "/metrics":
             return HTTPStatus.OK, _METRICS, generate_latest(self._registry)
-        if path == "/healthz" and state.frame:
+        if path == "/healthz" and all(stream.frame for stream in state.streams):
             return HTTPStatus.OK, _TEXT, b"ok\n"
         if path == "/healthz":
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent frame\n"

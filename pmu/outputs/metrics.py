@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
+from operator import attrgetter
 
 import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -35,7 +36,7 @@ class _StateCollector(Collector):
         self._state = state
 
     def collect(self) -> Iterator[Metric]:
-        for part in (_identity, _health, _phasors, _spectrum):
+        for part in (_identity, _health, _streams, _phasors, _spectrum):
             yield from (metric for metric in part(self._state) if metric.samples)
 
 
@@ -51,18 +52,22 @@ def _identity(state: State) -> Iterator[Metric]:
 
 def _health(state: State) -> Iterator[Metric]:
     counters = state.counters
+    every = [stream.counters for stream in state.streams]
+    unsent = sum(each.unsent_frames for each in every)
+    refused = sum(each.refused_clients for each in every)
+    ignored = sum(each.ignored_commands for each in every)
     for name, meaning, count in (
         ("frames", "Frames measured.", counters.frames),
         ("frames_flagged", "Frames measured with a flag.", counters.flagged_frames),
         ("frames_dropped", "Frames lost to gaps in the samples.", counters.skipped_frames),
-        ("spectrum_reports", "Spectrum reports made.", counters.spectrum_reports),
-        ("spectrum_blocks_dropped", "Blocks lost to a full queue.", counters.dropped_blocks),
-        ("c37118_frames_dropped", "Frames kept from slow clients.", counters.unsent_frames),
-        ("c37118_clients_refused", "Clients over the limit.", counters.refused_clients),
-        ("c37118_commands_ignored", "Commands not obeyed.", counters.ignored_commands),
+        ("spectrum_reports", "Spectrum reports made.", state.spectrum_reports),
+        ("spectrum_blocks_dropped", "Blocks lost to a full queue.", state.dropped_blocks),
+        ("c37118_frames_dropped", "Frames kept from slow clients.", unsent),
+        ("c37118_clients_refused", "Clients over the limit.", refused),
+        ("c37118_commands_ignored", "Commands not obeyed.", ignored),
     ):
         yield CounterMetricFamily(f"pmu_{name}_total", meaning, count)
-    yield _gauge("c37118_clients", "C37.118 clients connected.", counters.clients)
+    yield _gauge("c37118_clients", "C37.118 clients connected.", state.clients)
 
     bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
     yield HistogramMetricFamily(
@@ -76,6 +81,30 @@ def _health(state: State) -> Iterator[Metric]:
     bound_s = math.nan if quality.error_bound_ns is None else quality.error_bound_ns / NS_PER_S
     yield _gauge("time_locked", "1 if timestamps are locked to UTC.", quality.locked)
     yield _gauge("time_error_bound_seconds", "The most that timestamps can be off.", bound_s)
+
+
+def _streams(state: State) -> Iterator[Metric]:
+    labels = ["idcode", "class", "frame_rate", "estimator"]
+    info = GaugeMetricFamily("pmu_stream_info", "What each stream is.", labels=labels)
+    for stream in state.streams:
+        plan = stream.plan
+        values = (stream.idcode, plan.performance_class, plan.frame_rate, plan.estimator)
+        info.add_metric([*map(str, values)], 1)
+    yield info
+
+    counters = {str(stream.idcode): stream.counters for stream in state.streams}
+    for name, meaning, count in (
+        ("frames", "Frames measured.", attrgetter("frames")),
+        ("frames_flagged", "Frames measured with a flag.", attrgetter("flagged_frames")),
+        ("frames_dropped", "Frames lost to gaps in the samples.", attrgetter("skipped_frames")),
+        ("frames_late", "Frames past the latency limit of the class.", attrgetter("late_frames")),
+    ):
+        family = CounterMetricFamily(f"pmu_stream_{name}_total", meaning, labels=["idcode"])
+        for idcode, each in counters.items():
+            family.add_metric([idcode], count(each))
+        yield family
+    clients = [(idcode, each.clients) for idcode, each in counters.items()]
+    yield _gauges("stream_clients", "C37.118 clients connected.", clients, label="idcode")
 
 
 def _phasors(state: State) -> Iterator[Metric]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pmu.driver import SourceInfo
 from pmu.plan import Plan
 from pmu.records import PhasorFrame, SpectrumReport
+from pmu.standard import latency_limit_s
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
@@ -17,13 +18,12 @@ LATENCY_BOUNDS_S = (0.02, 0.025, 0.0275, 0.03, 1 / 30, 0.036, 0.04, 0.05, 0.1, 0
 
 @dataclass
 class Counters:
-    """Each has one writer, so none needs a lock."""
+    """Of one stream. Each has one writer, so none needs a lock."""
 
     frames: int = 0
     flagged_frames: int = 0
     skipped_frames: int = 0  # never measured, for a gap in the samples
-    spectrum_reports: int = 0
-    dropped_blocks: int = 0  # never analysed, for a full queue
+    late_frames: int = 0  # past the latency limit of the class
     clients: int = 0
     refused_clients: int = 0
     unsent_frames: int = 0  # kept from a client that had stopped reading
@@ -33,31 +33,22 @@ class Counters:
 
 
 @dataclass
-class State:
-    station: str
+class StreamState:
     plan: Plan
-    source: SourceInfo
+    idcode: int
     clock: Clock
     counters: Counters = field(default_factory=Counters)
     last_frame: PhasorFrame | None = None
-    last_report: SpectrumReport | None = None
 
     @property
     def frame(self) -> PhasorFrame | None:
         """The latest frame, unless it has gone stale."""
         frame = self.last_frame
-        return frame if frame and self._fresh(frame.time_ns) else None
+        return frame if frame and _fresh(self.clock, frame.time_ns) else None
 
     @property
-    def report(self) -> SpectrumReport | None:
-        """The latest report, unless it has gone stale."""
-        report = self.last_report
-        return report if report and self._fresh(report.time_ns) else None
-
-    @property
-    def time_quality(self) -> TimeQuality:
-        frame = self.frame
-        return frame.time_quality if frame else _NO_TIME
+    def latency_limit_s(self) -> float:
+        return latency_limit_s(self.plan.performance_class, self.plan.frame_rate)
 
     def count_frame(self, frame: PhasorFrame) -> int:
         """Note a frame that the outputs have just been given; tell how many it skipped."""
@@ -65,6 +56,7 @@ class State:
         latency_s = (self.clock.now_ns() - frame.time_ns) / NS_PER_S
         counters.latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
         counters.latency_sum_s += latency_s
+        counters.late_frames += latency_s > self.latency_limit_s
         counters.flagged_frames += bool(frame.flags)
         skipped = max(0, frame.number - self.last_frame.number - 1) if self.last_frame else 0
         counters.skipped_frames += skipped
@@ -72,9 +64,50 @@ class State:
         counters.frames += 1
         return skipped
 
+
+@dataclass
+class State:
+    """Its `plan`, `frame` and `counters` are those of the first stream."""
+
+    station: str
+    streams: list[StreamState]
+    source: SourceInfo
+    clock: Clock
+    last_report: SpectrumReport | None = None
+    spectrum_reports: int = 0
+    dropped_blocks: int = 0  # never analysed, for a full queue
+
+    @property
+    def plan(self) -> Plan:
+        return self.streams[0].plan
+
+    @property
+    def frame(self) -> PhasorFrame | None:
+        return self.streams[0].frame
+
+    @property
+    def counters(self) -> Counters:
+        return self.streams[0].counters
+
+    @property
+    def clients(self) -> int:
+        return sum(stream.counters.clients for stream in self.streams)
+
+    @property
+    def report(self) -> SpectrumReport | None:
+        """The latest report, unless it has gone stale."""
+        report = self.last_report
+        return report if report and _fresh(self.clock, report.time_ns) else None
+
+    @property
+    def time_quality(self) -> TimeQuality:
+        frame = self.frame
+        return frame.time_quality if frame else _NO_TIME
+
     def count_report(self, report: SpectrumReport) -> None:
         self.last_report = report
-        self.counters.spectrum_reports += 1
+        self.spectrum_reports += 1
 
-    def _fresh(self, time_ns: int) -> bool:
-        return abs(self.clock.now_ns() - time_ns) < _FRESH_NS
+
+def _fresh(clock: Clock, time_ns: int) -> bool:
+    return abs(clock.now_ns() - time_ns) < _FRESH_NS

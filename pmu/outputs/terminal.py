@@ -11,6 +11,7 @@ from pmu import __version__
 from pmu.channels import UNITS
 from pmu.formats.text import printable
 from pmu.outputs.state import State
+from pmu.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.timebase.mapping import NS_PER_S
 
 if TYPE_CHECKING:
@@ -19,16 +20,22 @@ if TYPE_CHECKING:
 _REFRESH_HZ = 4
 
 
-def banner(state: State, endpoints: dict[str, str]) -> str:
+def banner(state: State, endpoints: list[tuple[str, str]]) -> str:
     plan, source = state.plan, state.source
-    rows = {
-        "Source": f"{source.description}, {source.sample_rate_hz:.7g} S/s",
-        "Measuring": f"{', '.join(channel.name for channel in plan.channels)} at "
-        f"{plan.nominal_frequency_hz} Hz, {plan.frame_rate} frames/s",
-        **endpoints,
-    }
-    lines = [f"pmu {__version__}: {state.station}", *(f"  {k:11}{v}" for k, v in rows.items())]
+    channels = ", ".join(channel.name for channel in plan.channels)
+    streams = "; ".join(_describe(stream.plan) for stream in state.streams)
+    rows = [
+        ("Source", f"{source.description}, {source.sample_rate_hz:.7g} S/s"),
+        ("Measuring", f"{channels} at {plan.nominal_frequency_hz} Hz, {streams}"),
+        *endpoints,
+    ]
+    lines = [f"pmu {__version__}: {state.station}", *(f"  {k:11}{v}" for k, v in rows)]
     return "\n".join(map(printable, lines))
+
+
+def _describe(plan: Plan) -> str:
+    estimator = "" if plan.estimator == DEFAULT_ESTIMATOR else f", {plan.estimator}"
+    return f"{plan.frame_rate} frames/s, class {plan.performance_class}{estimator}"
 
 
 def live_view(state: State) -> AbstractContextManager[object]:
@@ -70,7 +77,7 @@ def _screen(state: State) -> "Text":
             line += f"{_number(report.thd_percent[row], '8.2f')} %"
         screen.append(f"{line}\n")
     totals = f"{counters.frames} frames, {counters.skipped_frames} dropped"
-    screen.append(f"\n{totals}; C37.118 clients: {counters.clients}. Ctrl-C stops.", "dim")
+    screen.append(f"\n{totals}; C37.118 clients: {state.clients}. Ctrl-C stops.", "dim")
     return screen
 
 

@@ -1,6 +1,7 @@
 """The ZeroMQ publisher: two parts, topic and then JSON."""
 
 import threading
+from typing import Any
 
 import zmq
 
@@ -9,7 +10,7 @@ from pmu.channels import UNITS
 from pmu.config.schema import ZeromqTable
 from pmu.formats.messages import Messages
 from pmu.outputs.listening import cannot_listen, endpoint
-from pmu.outputs.state import State
+from pmu.outputs.state import State, StreamState
 from pmu.records import PhasorFrame, SpectrumReport
 
 _LINGER_MS = 200
@@ -32,11 +33,16 @@ class ZeromqPublisher:
             self._socket.bind(f"tcp://{endpoint(settings.address, settings.port)}")
         except zmq.ZMQError as error:
             self.close()
-            raise cannot_listen("zeromq", settings, error.errno or 0) from None
+            raise cannot_listen("outputs.zeromq", settings, error.errno or 0) from None
         self.url = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def publish_frame(self, frame: PhasorFrame) -> None:
-        self._send(b"phasor", self._messages.phasor(frame))
+    def topic(self, stream: StreamState) -> str:
+        # Subscriptions match by prefix, so no other stream's topic may start with `phasor`.
+        return "phasor" if stream is self._state.streams[0] else f"stream/{stream.idcode}/phasor"
+
+    def publish_frame(self, stream: StreamState, frame: PhasorFrame) -> None:
+        topic = self.topic(stream)
+        self._send(topic.encode(), self._messages.phasor(topic, frame, _identity(stream)))
 
     def publish_report(self, report: SpectrumReport) -> None:
         self._send(b"spectrum", self._messages.spectrum(report))
@@ -57,7 +63,8 @@ class ZeromqPublisher:
             measuring=state.frame is not None,
             frames=state.counters.frames,
             skipped_frames=state.counters.skipped_frames,
-            clients=state.counters.clients,
+            clients=state.clients,
+            streams=[self._stream_status(stream) for stream in state.streams],
         )
         self._send(b"status", status)
 
@@ -65,6 +72,20 @@ class ZeromqPublisher:
         self._socket.close()
         self._context.term()
 
+    def _stream_status(self, stream: StreamState) -> dict[str, Any]:
+        return _identity(stream) | {
+            "topic": self.topic(stream),
+            "estimator": stream.plan.estimator,
+            "frame_rate": stream.plan.frame_rate,
+            "frames": stream.counters.frames,
+            "skipped_frames": stream.counters.skipped_frames,
+            "clients": stream.counters.clients,
+        }
+
     def _send(self, topic: bytes, message: bytes) -> None:
         with self._lock:
             self._socket.send_multipart([topic, message])
+
+
+def _identity(stream: StreamState) -> dict[str, Any]:
+    return {"idcode": stream.idcode, "class": stream.plan.performance_class}

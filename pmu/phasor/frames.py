@@ -4,8 +4,8 @@ import cmath
 import math
 
 from pmu.phasor.sequence import with_sequences
-from pmu.phasor.taylor_fourier import WindowUnavailableError
 from pmu.phasor.tracker import Estimate, Tracker
+from pmu.phasor.window import Instant, WindowUnavailableError
 from pmu.plan import Plan
 from pmu.records import PhasorFrame
 from pmu.stream.block import Block
@@ -26,19 +26,20 @@ class PhasorRun:
         return self._wanted_index - self._buffer.end_index
 
     def process(self, block: Block) -> list[PhasorFrame]:
-        buffer = self._buffer
+        buffer, rate_hz = self._buffer, block.timebase.sample_rate_hz
         buffer.append(block.samples)
         frames = []
         while buffer.end_index >= self._needed_index:
             time_ns = frame_time_ns(self._number, self._plan.frame_rate)
             index, fraction = block.timebase.position(time_ns)
-            buffer.discard_before(index - self._tracker.longest_reach)
+            buffer.discard_before(index - math.ceil(self._tracker.longest_past_s * rate_hz) - 1)
             try:
-                estimate = self._tracker.measure(buffer, index, fraction)
+                estimate = self._tracker.measure(Instant(buffer, index, fraction, rate_hz))
             except WindowUnavailableError as window:
                 if window.first_index >= buffer.first_index:
                     self._needed_index = window.end_index
-                    self._wanted_index = max(window.end_index, index + self._tracker.expected_reach)
+                    expected = math.floor(fraction + self._tracker.expected_future_s * rate_hz) + 1
+                    self._wanted_index = max(window.end_index, index + expected)
                     break
                 # Otherwise the window starts before the samples do: that frame cannot exist.
             else:

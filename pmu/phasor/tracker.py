@@ -1,4 +1,4 @@
-"""Keeps the carrier on the signal's frequency, and says when there is none to follow."""
+"""Keeps the estimator on the signal's frequency, and says when there is none to follow."""
 
 import math
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu.arrays import Bools, Complexes
-from pmu.phasor.reference import Reading, read_reference
-from pmu.phasor.taylor_fourier import CYCLES, Fit, TaylorFourier
+from pmu.phasor.estimators import make_estimator
+from pmu.phasor.estimators.base import Fit
+from pmu.phasor.survey import CENTRE_CYCLES, Reading, Survey
+from pmu.phasor.window import Instant
 from pmu.plan import Plan
 from pmu.records import Flag
-from pmu.stream.buffer import SampleBuffer, spoiled_channels
+from pmu.stream.buffer import spoiled_channels
 
-TRACKING_RANGE = 0.18  # around nominal: IEC 61000-4-30's 15 %, and room to spare
-_SETTLED_HZ = 0.005  # a carrier this close leaves harmonics on the window's zeros
 _MAX_REFITS = 8
 
 
@@ -27,80 +27,98 @@ class Estimate:
 
 @dataclass(frozen=True, slots=True)
 class _Attempt:
+    tracked_hz: float
     fit: Fit
     reading: Reading
     spoiled: Bools
     flags: Flag
-
-    @property
-    def settled(self) -> bool:
-        error_hz = abs(self.reading.frequency_hz - self.fit.carrier_hz)
-        return error_hz < _SETTLED_HZ and self.reading.has_fundamental
+    settled: bool
 
 
 class Tracker:
     def __init__(self, plan: Plan, sample_rate_hz: float) -> None:
-        self._nominal_hz = self._carrier_hz = float(plan.nominal_frequency_hz)
-        self._lowest_hz = self._nominal_hz * (1 - TRACKING_RANGE)
-        self._highest_hz = self._nominal_hz * (1 + TRACKING_RANGE)
+        self._estimator = estimator = make_estimator(plan, sample_rate_hz)
+        self._nominal_hz = self._tracked_hz = float(plan.nominal_frequency_hz)
+        self._lowest_hz = self._nominal_hz - estimator.range_hz
+        self._highest_hz = self._nominal_hz + estimator.range_hz
         self._reference = plan.reference
         self._dead_level_rms = plan.dead_level_rms
         self._full_scale = np.array([channel.full_scale for channel in plan.channels])
         self._skew_s = np.array([channel.skew_s for channel in plan.channels])
-        self._estimator = TaylorFourier(sample_rate_hz, self._lowest_hz, plan.reference)
-        self.longest_reach = self._estimator.reach(self._lowest_hz)
-        # One jump cannot upset the fit for longer than it stays in the window.
-        self._patience_frames = math.ceil(CYCLES * plan.frame_rate / self._lowest_hz)
+        self._survey = Survey(2 * estimator.half_window_s(self._nominal_hz) * self._nominal_hz)
+
+        start_s, end_s = self._extent_s(self._lowest_hz)
+        self.longest_past_s = -start_s
+        # One jump cannot upset the fit for longer than it takes to leave the window.
+        centre_s = CENTRE_CYCLES / 2 / self._lowest_hz
+        patience_s = centre_s + max(centre_s, end_s)
+        self._patience_frames = math.ceil(patience_s * plan.frame_rate)
         self._lost_frames = self._patience_frames  # nothing yet shows a signal in range
 
     @property
-    def expected_reach(self) -> int:
-        """Samples after its centre that the next window will need, unless the frequency leaps."""
-        return self._estimator.reach(0.995 * self._carrier_hz)
+    def expected_future_s(self) -> float:
+        """How far past its instant the next window will reach, unless the frequency leaps."""
+        return self._estimator.half_window_s(0.995 * self._tracked_hz)
 
-    def measure(self, buffer: SampleBuffer, index: int, fraction: float) -> Estimate:
+    def measure(self, instant: Instant) -> Estimate:
         """Estimate one frame. On `WindowUnavailableError` nothing has changed: try again later."""
-        held = self._attempt(buffer, index, fraction, self._carrier_hz)
+        held = self._attempt(instant, self._tracked_hz)
         if all(held.spoiled[row] for row in self._reference):
             return self._without_frequency(held, held.flags)
         if held.reading.ac_rms <= self._dead_level_rms:
-            if self._carrier_hz != self._nominal_hz:
-                held = self._attempt(buffer, index, fraction, self._nominal_hz)
-            self._carrier_hz, self._lost_frames = self._nominal_hz, 0
+            if self._tracked_hz != self._nominal_hz:
+                held = self._attempt(instant, self._nominal_hz)
+            self._tracked_hz, self._lost_frames = self._nominal_hz, 0
             return self._without_frequency(held, Flag.NO_SIGNAL)
 
-        final = held
-        for _ in range(_MAX_REFITS):
-            if final.settled or math.isnan(final.reading.frequency_hz):
-                break
-            carrier_hz = min(max(final.reading.frequency_hz, self._lowest_hz), self._highest_hz)
-            if carrier_hz == final.fit.carrier_hz:
-                break
-            final = self._attempt(buffer, index, fraction, carrier_hz)
-
+        final = self._refit(instant, held)
         self._lost_frames = 0 if final.settled else self._lost_frames + 1
         if self._lost_frames > self._patience_frames:
-            self._carrier_hz = self._nominal_hz
+            self._tracked_hz = self._nominal_hz
             nothing = np.full(len(self._skew_s), complex(math.nan, math.nan))
             return Estimate(nothing, math.nan, math.nan, held.flags | Flag.OUT_OF_RANGE)
-        if not (final.settled and final.reading.steady):
+        # A jump misleads a short window about the frequency, but hardly moves a long one's mean.
+        if not (final.settled and (final.reading.steady or self._survey.long)):
             return self._without_frequency(held, Flag.TRANSIENT)
 
-        reading = final.reading
-        self._carrier_hz = min(max(reading.frequency_hz, self._lowest_hz), self._highest_hz)
-        phasors = self._phasors(final)
-        return Estimate(phasors, reading.frequency_hz, reading.rocof_hz_per_s, final.flags)
+        self._tracked_hz = self._in_range(final.reading.tracked_hz)
+        if not final.reading.steady:
+            return self._without_frequency(final, Flag.TRANSIENT)
+        fit = final.fit
+        phasors = self._phasors(final, fit.frequency_hz)
+        return Estimate(phasors, fit.frequency_hz, fit.rocof_hz_per_s, final.flags)
 
-    def _attempt(self, buffer: SampleBuffer, index: int, fraction: float, hz: float) -> _Attempt:
-        fit = self._estimator.fit(buffer, index, fraction, hz)
-        spoiled, flags = spoiled_channels(fit.samples, self._full_scale)
-        usable = [not spoiled[row] for row in self._reference]
-        return _Attempt(fit, read_reference(fit, self._reference, usable), spoiled, flags)
+    def _refit(self, instant: Instant, attempt: _Attempt) -> _Attempt:
+        for _ in range(_MAX_REFITS):
+            if attempt.settled or math.isnan(attempt.reading.tracked_hz):
+                break
+            tracked_hz = self._in_range(attempt.reading.tracked_hz)
+            if tracked_hz == attempt.tracked_hz:
+                break
+            attempt = self._attempt(instant, tracked_hz)
+        return attempt
+
+    def _attempt(self, instant: Instant, tracked_hz: float) -> _Attempt:
+        start_s, end_s = self._extent_s(tracked_hz)
+        spoiled, flags = spoiled_channels(instant.window(start_s, end_s).samples, self._full_scale)
+        usable = [row for row in self._reference if not spoiled[row]]
+        with np.errstate(invalid="ignore"):  # a spoiled channel may hold infinities
+            fit = self._estimator.estimate(instant, tracked_hz, usable)
+        reading = self._survey.read(instant, end_s, tracked_hz, fit, usable)
+        near = abs(reading.tracked_hz - tracked_hz) < self._estimator.tolerance_hz
+        return _Attempt(tracked_hz, fit, reading, spoiled, flags, near and reading.has_fundamental)
+
+    def _extent_s(self, tracked_hz: float) -> tuple[float, float]:
+        half_s = self._estimator.half_window_s(tracked_hz)
+        return min(-half_s, self._survey.start_s(half_s, tracked_hz)), half_s
+
+    def _in_range(self, frequency_hz: float) -> float:
+        return min(max(frequency_hz, self._lowest_hz), self._highest_hz)
 
     def _without_frequency(self, attempt: _Attempt, reason: Flag) -> Estimate:
-        return Estimate(self._phasors(attempt), math.nan, math.nan, attempt.flags | reason)
+        phasors = self._phasors(attempt, attempt.tracked_hz)
+        return Estimate(phasors, math.nan, math.nan, attempt.flags | reason)
 
-    def _phasors(self, attempt: _Attempt) -> Complexes:
-        unskew = np.exp(-1j * math.tau * attempt.fit.carrier_hz * self._skew_s)
-        phasors = np.where(attempt.spoiled, math.nan, attempt.fit.envelopes[:, 0])
-        return np.asarray(phasors * unskew)
+    def _phasors(self, attempt: _Attempt, frequency_hz: float) -> Complexes:
+        unskew = np.exp(-1j * math.tau * frequency_hz * self._skew_s)
+        return np.asarray(np.where(attempt.spoiled, math.nan, attempt.fit.phasors) * unskew)

@@ -9,7 +9,7 @@ from pmu.channels import NominalFrequency
 from pmu.errors import InputError
 from pmu.formats.comtrade.reader import Comtrade
 from pmu.formats.comtrade.timeline import Stretch
-from pmu.phasor.taylor_fourier import CYCLES
+from pmu.phasor.survey import CENTRE_CYCLES
 from pmu.sources.naming import Label, parse_unit
 from pmu.sources.regular import regular_blocks, row_blocks
 from pmu.sources.selection import Candidate, best_reference, describe, waveforms
@@ -75,10 +75,10 @@ class Recording:
         if len(usable) > 1:
             self.notes.append(f"Gaps or changes of rate part the record into {len(usable)}.")
         longest_s = max((part.times_s[-1] - part.times_s[0] for part in usable), default=0)
-        if longest_s * self.nominal_frequency_hz < CYCLES:
+        if longest_s * self.nominal_frequency_hz < CENTRE_CYCLES:
             raise InputError(
                 f"{self.path}: too short: {longest_s * 1e3:.0f} ms without a gap, where a phasor "
-                f"needs {CYCLES} cycles"
+                f"needs {CENTRE_CYCLES} cycles"
             )
         return usable
 

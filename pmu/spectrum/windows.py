@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmu.phasor.estimators.base import TRACKING_RANGE
 from pmu.phasor.frames import PhasorRun
-from pmu.phasor.tracker import TRACKING_RANGE
 from pmu.plan import Plan
 from pmu.records import NO_FLAGS, Flag, PhasorFrame, SpectrumReport
 from pmu.spectrum.subgroups import subgroups

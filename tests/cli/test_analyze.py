@@ -69,6 +69,27 @@ def test_a_dead_line_has_no_frequency(recordings, tmp_path):
     assert (spectra[-1]["frequency"], spectra[-1]["flagged"]) == (None, True)
 
 
+@pytest.mark.parametrize("name", FIELD_RECORDS)
+def test_class_m_gives_the_listed_values_too(recordings, tmp_path, name):
+    start_s, channel, span_s, rms, frequency_hz = FIELD_RECORDS[name]
+    table, _ = analyze(recordings / name, tmp_path, "--class", "M")
+    clear = table["time"] - start_s < span_s - 0.1
+    assert clear.sum() >= 7
+    np.testing.assert_allclose(table[f"{channel}_mag"][clear], rms, rtol=5e-3)
+    np.testing.assert_allclose(table["frequency"][clear], frequency_hz, atol=0.02)
+    summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
+    assert (summary["class"], summary["estimator"]) == ("M", "default")
+
+
+@pytest.mark.parametrize("estimator", ["default", "annex"])
+@pytest.mark.parametrize("performance_class", ["P", "M"])
+def test_a_machine_at_78_hz_is_flagged(recordings, tmp_path, performance_class, estimator):
+    (record,) = (recordings / "sepam-s40").glob("*.[cC][fF][gG]")
+    table, _ = analyze(record, tmp_path, "--class", performance_class, "--estimator", estimator)
+    assert set(table.pop("flags")) == {8} and len(table.pop("time")) > 150
+    assert np.isnan(list(table.values())).all()
+
+
 def test_the_results_have_the_documented_form(tmp_path):
     cfg = write_record(
         tmp_path, times(1200, 1), channels=['=1+"A",A,,kV', "@B,B,,kV", "[b]C,C,,kV"]
@@ -106,6 +127,8 @@ def test_results_are_replaced_only_when_asked(tmp_path):
         (["record.cfg", "--nominal-frequency", 55], "expected 50 or 60"),
         (["record.cfg", "--nominal-voltage", "nan"], "--nominal-voltage"),
         (["record.cfg", "--estimator", "magic"], "taylor-fourier"),
+        (["record.cfg", "--class", "M", "--rate", 10], "--class P or a higher --rate"),
+        (["record.cfg", "--class", "M", "--rate", 30, "--estimator", "annex"], "no class M filter"),
         (["record.cfg", "--encoding", "klingon"], "not a known encoding"),
         (["record.cfg", "--rate", 1], "too short: no frame at 1 frames/s"),
     ],

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import astuple
 
 from pmu.config.station import load_station
 from pmu.errors import InputError
@@ -43,6 +44,19 @@ def test_channels_choose_their_inputs_and_the_reference(tmp_path):
     raw = station.source.read(100)
     np.testing.assert_array_equal(station.calibration.process(raw).samples[1], -2 * raw.samples[5])
     assert (station.plan.phasor_names, station.plan.reference) == (["VA", "feeder"], (1,))
+
+
+def test_a_stream_takes_what_it_leaves_out_from_the_station(tmp_path):
+    text = """
+    station = { class = "M", frame_rate = 30 }
+    outputs.c37118 = { address = "::1", port = 5000, idcode = 3 }
+    streams = [{}, { class = "P", frame_rate = 60, estimator = "annex", idcode = 4, port = 5001 }]
+    """
+    found = [
+        (s.plan.performance_class, s.plan.frame_rate, s.plan.estimator, *astuple(s.c37118)[1:])
+        for s in load(tmp_path, text).streams
+    ]
+    assert found == [("M", 30, "default", "::1", 5000, 3), ("P", 60, "annex", "::1", 5001, 4)]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
@@ -87,6 +101,19 @@ def test_a_resaved_file_means_the_same(tmp_path, encoding, newline):
         (VA + "input = 'ai0'", 'channels[1].input: the source has no "ai0"; expected one of VA, '),
         ("[[channels]]\nname = 'x'\nkind = 'current'", "channels[1].input: missing"),
         ("[[channels]]\nname = 'x'", "channels[1].kind: missing"),
+        ("station.class = 'X'", 'station.class: "X" is not allowed; expected "M" or "P"'),
+        ("station.estimator = 'fft'", "station.estimator: fft is not available; expected default"),
+        ("streams = [{}, { port = 1 }]", "streams[2].idcode: streams[1] already has 1"),
+        ("streams = [{}, { idcode = 2 }]", "streams[2].port: streams[1] already has 4712"),
+        ("streams = [{ port = 9118 }]", "streams[1].port: outputs.http already has 9118"),
+        ("streams = [{ address = 'lan' }]", "streams[1]: address must be an IP address"),
+        ("streams = [{ clas = 'M' }]", "streams[1].clas: unknown key (did you mean class?)"),
+        ("streams = [{ estimator = '' }]", "streams[1].estimator:  is not available"),
+        (
+            "streams = [{ class = 'M', frame_rate = 50, estimator = 'annex' }]",
+            "streams[1].estimator: annex has no class M filter for 50 frames/s at 60 Hz",
+        ),
+        (f"streams = [{'{},' * 17}]", "expected a list of 0 to 16"),
         ("[station", "not valid TOML"),
         (b"\n# S\xfcd", "line 2 is not UTF-8"),
     ],

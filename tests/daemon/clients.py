@@ -7,6 +7,7 @@ import subprocess
 import time
 import urllib.request
 from binascii import crc_hqx
+from collections import defaultdict
 from urllib.parse import urlsplit
 from xml.etree import ElementTree
 
@@ -34,13 +35,14 @@ def command(code, idcode=1):
 
 
 class Pdc:
-    def __init__(self, url):
+    def __init__(self, url, idcode=1):
+        self._idcode = idcode
         address = urlsplit(url)
         self.socket = socket.create_connection((address.hostname, address.port), PATIENCE_S)
         self._file = self.socket.makefile("rb")
 
     def send(self, *codes):
-        self.socket.sendall(b"".join(map(command, codes)))
+        self.socket.sendall(b"".join(command(code, self._idcode) for code in codes))
 
     def frame(self):
         head = self._file.read(4)
@@ -71,10 +73,10 @@ class Subscriber:
         topic, body = self.socket.recv_multipart()
         return topic.decode(), json.loads(body)
 
-    def between(self, start_s, end_s):
+    def between(self, start_s, end_s, last="phasor"):
         """The messages of that span, by topic."""
-        found = {"phasor": [], "spectrum": [], "status": []}
-        unfinished = {"phasor", "spectrum"}
+        found = defaultdict(list)
+        unfinished = {last, "spectrum"}
         while unfinished:
             topic, message = self.receive()
             if message["time"] >= end_s:

@@ -17,7 +17,8 @@ class Rig:
         self._stack = stack
         self.clock = SteppedClock()
         daemon = stack.enter_context(Daemon(load_station(config, self.clock), self.clock))
-        self.urls = {name: text.split()[0] for name, text in daemon.endpoints.items()}
+        self.urls = {name: text.split()[0] for name, text in reversed(daemon.endpoints)}
+        self.endpoints = daemon.endpoints
         stop = threading.Event()
         self.running = stack.enter_context(ThreadPoolExecutor()).submit(daemon.run, stop.is_set)
         for step in (self.running.result, self.clock.release, stop.set):

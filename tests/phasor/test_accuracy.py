@@ -1,4 +1,4 @@
-"""Errors against closed forms. `docs/accuracy.md` quotes these bounds."""
+"""Class P against closed forms."""
 
 import numpy as np
 import pytest
@@ -11,13 +11,15 @@ grids = pytest.mark.parametrize(("nominal_hz", "rate_hz"), GRIDS)
 counts = pytest.mark.parametrize("count", [1, 3])
 
 
-def worst_errors(nominal_hz, rate_hz, count, truth, duration_s=0.4, added=lambda t: 0):
+def worst_errors(
+    nominal_hz, rate_hz, count, truth, duration_s=0.4, added=lambda t: 0, performance_class="P"
+):
     """TVE, FE and RFE. `truth(t)` gives RMS, angle, and the angle's two derivatives in hertz."""
     t = times(rate_hz, duration_s)
     rms, angle, _, _ = truth(t)
     samples = (cosines(rms, TAU * nominal_hz * t + angle) + added(t))[:count]
-    frames = measure(samples, rate_hz, voltage_plan(nominal_hz, count))
-    assert len(frames.t) >= duration_s * nominal_hz - 5
+    frames = measure(samples, rate_hz, voltage_plan(nominal_hz, count, None, performance_class))
+    assert len(frames.t) >= duration_s * nominal_hz - {"P": 5, "M": 15}[performance_class]
     assert not frames.flags.any()
     rms, angle, offset_hz, rocof = truth(frames.t)
     return np.array(

@@ -11,6 +11,11 @@ RATE_HZ = 50_000 / 7
 T = times(RATE_HZ, 1)
 nominals = pytest.mark.parametrize("nominal_hz", [50, 60])
 counts = pytest.mark.parametrize("count", [1, 3])
+methods = pytest.mark.parametrize(
+    "method",
+    [(50, "P"), (100, "P"), (50, "M"), (25, "M"), (50, "P", "annex"), (50, "M", "annex")],
+    ids=str,
+)
 
 
 @nominals
@@ -31,19 +36,23 @@ def test_a_dead_line_has_no_frequency_and_recovers(nominal_hz, count):
     assert np.abs(frames.frequency[frames.t > 0.74] - true_hz).max() < 0.002
 
 
+@methods
 @pytest.mark.parametrize("rate_hz", [400, 1000, 15360])
 @pytest.mark.parametrize("sigma", [0, 1])
-def test_noise_or_silence_gives_no_frequency_even_with_no_nominal_level(rate_hz, sigma):
-    noise = np.random.default_rng(1).normal(0, sigma, (1, 20 * rate_hz))
-    frames = measure(noise, rate_hz, voltage_plan(50, 1, nominal_rms=0))
+def test_noise_or_silence_gives_no_frequency_even_with_no_nominal_level(method, rate_hz, sigma):
+    noise = np.random.default_rng(1).normal(0, sigma, (1, 10 * rate_hz))
+    frames = measure(noise, rate_hz, voltage_plan(50, 1, *method, nominal_rms=0))
     assert np.isnan(frames.frequency).all() and frames.flags.all()
 
 
+@methods
 @counts
 @pytest.mark.parametrize("true_hz", [16.7, 25, 40, 60, 78, 100, 150, 400])
-def test_a_fundamental_out_of_range_gives_no_values(count, true_hz):
-    frames = measure(cosines(100, TAU * true_hz * T, count), RATE_HZ, voltage_plan(50, count))
-    assert (frames.flags == Flag.OUT_OF_RANGE).all()
+def test_a_fundamental_out_of_range_gives_no_values(method, count, true_hz):
+    frames = measure(
+        cosines(100, TAU * true_hz * T, count), RATE_HZ, voltage_plan(50, count, *method)
+    )
+    assert set(frames.flags) == {Flag.OUT_OF_RANGE}
     assert np.isnan(frames.frequency).all() and np.isnan(frames.phasors).all()
 
 
@@ -88,3 +97,19 @@ def test_a_bad_sample_blanks_its_channel_and_no_other(value, flag):
     assert (np.isnan(frames.phasors[[1, 3, 4, 5]]) == hit).all()
     assert tve(frames.phasors[[0, 2]], 100 * np.exp(1j * SHIFTS[[0, 2]])).max() < 1e-9
     assert np.abs(frames.frequency - 50).max() < 1e-8
+
+
+@methods
+@pytest.mark.parametrize("value", [np.nan, np.inf, 200])
+@pytest.mark.parametrize("rows", [[0], [0, 1, 2]])
+def test_no_method_lets_a_bad_sample_into_a_number(method, value, rows):
+    clean = cosines(100, TAU * 50 * times(RATE_HZ, 1.5))
+    samples = clean.copy()
+    samples[rows, len(T) // 2] = value
+    plan = voltage_plan(50, 3, *method, full_scale=200)
+    frames, expected = measure(samples, RATE_HZ, plan), measure(clean, RATE_HZ, plan)
+    hit = frames.flags != 0
+    assert hit.any() and np.isnan(frames.phasors[rows][:, hit]).all()
+    np.testing.assert_allclose(frames.phasors[:, ~hit], expected.phasors[:, ~hit], atol=1e-6)
+    assert (np.isnan(frames.frequency) == (hit & (len(rows) == 3))).all()
+    assert np.nanmax(np.abs(frames.frequency - 50)) < 0.06

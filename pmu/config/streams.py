@@ -1,0 +1,57 @@
+"""The phasor streams that a configuration asks for."""
+
+from dataclasses import dataclass, replace
+
+from pmu.config.schema import C37118Table, Config, Listener, StreamTable
+from pmu.errors import InputError
+from pmu.phasor.estimators import check_estimator
+from pmu.plan import Plan
+
+
+@dataclass(frozen=True)
+class Stream:
+    plan: Plan
+    c37118: C37118Table
+    key: str  # the table that gives its port, for messages
+
+
+def resolve_streams(config: Config, plan: Plan, sample_rate_hz: float) -> tuple[Stream, ...]:
+    """One for each of `[[streams]]`, or else the one of `[station]`, whose plan is given."""
+    shared, streams = config.outputs.c37118, []
+    for number, entry in enumerate(config.streams or [StreamTable()], 1):
+        key = f"streams[{number}]" if config.streams else "outputs.c37118"
+        own_plan = replace(
+            plan,
+            frame_rate=entry.frame_rate or plan.frame_rate,
+            performance_class=entry.performance_class or plan.performance_class,
+            estimator=plan.estimator if entry.estimator is None else entry.estimator,
+        )
+        chosen_in = "station" if entry.estimator is None else key
+        check_estimator(own_plan, sample_rate_hz, f"{chosen_in}.estimator")
+        c37118 = C37118Table(
+            enabled=shared.enabled,
+            address=entry.address or shared.address,
+            port=shared.port if entry.port is None else entry.port,
+            idcode=entry.idcode or shared.idcode,
+        )
+        streams.append(Stream(own_plan, c37118, key))
+    _refuse_clashes(config, streams)
+    return tuple(streams)
+
+
+def _refuse_clashes(config: Config, streams: list[Stream]) -> None:
+    outputs = config.outputs
+    listeners: dict[str, Listener] = {
+        "outputs.zeromq": outputs.zeromq,
+        "outputs.http": outputs.http,
+    }
+    idcodes: dict[int, str] = {}
+    for stream in streams:
+        own, key = stream.c37118, stream.key
+        if (owner := idcodes.setdefault(own.idcode, key)) != key:
+            raise InputError(f"{key}.idcode: {owner} already has {own.idcode}; each needs its own")
+        for owner, other in listeners.items():
+            same_place = own.port and (own.address, own.port) == (other.address, other.port)
+            if same_place and own.enabled and other.enabled:
+                raise InputError(f"{key}.port: {owner} already has {own.port}; each needs its own")
+        listeners[key] = own

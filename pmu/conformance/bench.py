@@ -1,0 +1,135 @@
+"""Plays one scenario through an ideal 24-bit converter and the pipeline, beside the truth."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.arrays import Complexes, Floats
+from pmu.channels import Channel, NominalFrequency, reference_rows
+from pmu.conformance.limits import Limits
+from pmu.phasor.sequence import with_sequences
+from pmu.pipeline import phasor_stage
+from pmu.plan import Plan
+from pmu.records import PhasorFrame
+from pmu.standard import PerformanceClass
+from pmu.stream.block import Block
+from pmu.stream.stage import Stage
+from pmu.synth.model import Signal
+from pmu.synth.scenario import Scenario
+from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
+
+VOLTS, AMPERES = 120.0, 5.0
+BITS = 24
+_FULL_SCALE = {"voltage": 4 * VOLTS, "current": 4 * AMPERES}
+_NOMINAL = {"voltage": VOLTS, "current": AMPERES}
+
+_EPOCH_S = 1_800_000_000  # a present-day second, so that careless float time would show
+_EXACT = TimeQuality(state="locked", source="test bench", error_bound_ns=0)
+_BLOCK_S = 0.05
+_PATIENCE_S = 2.0  # a frame later than this counts as missing
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What is tested."""
+
+    estimator: str
+    performance_class: PerformanceClass
+    nominal_hz: NominalFrequency
+    frame_rate: int
+    sample_rate_hz: float
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.performance_class, self.nominal_hz, self.frame_rate)
+
+    def plan(self, channels: tuple[Channel, ...]) -> Plan:
+        rates = (self.nominal_hz, self.frame_rate)
+        reference = reference_rows(channels)
+        return Plan(channels, *rates, reference, self.performance_class, self.estimator)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One signal. The frames from `from_s` to `to_s`, in the scenario's time, are judged."""
+
+    x: float  # what the test varies
+    scenario: Scenario
+    from_s: float
+    to_s: float
+    prompt: bool = False  # read as the daemon does, so that the latency shows
+
+
+@dataclass(frozen=True)
+class Trace:
+    """By frame. A frame that is missing, or a value that is withheld, is NaN."""
+
+    case: Case
+    times_s: Floats
+    phasors: Complexes  # by phase, then positive sequence; and by frame
+    true_phasors: Complexes
+    fe_hz: Floats
+    rfe_hz_per_s: Floats
+    latency_s: Floats
+
+    @property
+    def tve_percent(self) -> Floats:
+        """By phasor and frame. A phasor that is truly zero has none, and counts as right."""
+        size = np.abs(self.true_phasors)
+        error = np.abs(self.phasors - self.true_phasors)
+        return np.asarray(100 * np.divide(error, size, out=np.zeros_like(error), where=size > 1e-9))
+
+
+def measure(subject: Subject, case: Case) -> Trace:
+    signal = Signal(case.scenario, subject.sample_rate_hz)
+    plan = subject.plan(
+        tuple(
+            Channel(name=c.name, kind=c.kind, phase=c.phase, nominal_rms=_NOMINAL[c.kind])
+            for c in signal.channels
+        )
+    )
+    rate = subject.frame_rate
+    first = math.ceil(case.from_s * rate - 1e-9)
+    count = math.floor(case.to_s * rate + 1e-9) + 1 - first
+
+    phasors = np.full((len(plan.phasor_names), count), complex(math.nan, math.nan))
+    frequency_hz, rocof, latency_s = np.full((3, count), math.nan)
+    for frame, done_ns in _frames(subject, case, signal, phasor_stage(plan)):
+        slot = frame.number - _EPOCH_S * rate - first
+        if 0 <= slot < count:
+            phasors[:, slot] = frame.phasors
+            frequency_hz[slot], rocof[slot] = frame.frequency_hz, frame.rocof_hz_per_s
+            latency_s[slot] = (done_ns - frame.time_ns) / NS_PER_S
+        if slot >= count - 1:
+            break
+
+    truth = signal.truth(first, count, rate)
+    judged = [*range(len(plan.channels)), *range(len(plan.channels), len(phasors), 3)]
+    return Trace(
+        case,
+        np.arange(first, first + count) / rate,
+        phasors[judged],
+        with_sequences(truth.phasors, plan.sets)[judged],
+        frequency_hz - truth.frequency_hz[0],
+        rocof - truth.rocof_hz_per_s[0],
+        latency_s,
+    )
+
+
+def _frames(
+    subject: Subject, case: Case, signal: Signal, stage: Stage[PhasorFrame]
+) -> Iterator[tuple[PhasorFrame, int]]:
+    """Each frame, with the time of the last sample that was read before it came out."""
+    rate_hz = subject.sample_rate_hz
+    timebase = TimeBase(_EPOCH_S * NS_PER_S, rate_hz, _EXACT)
+    step = np.array([[_FULL_SCALE[c.kind] / 2 ** (BITS - 1)] for c in signal.channels])
+    settling_s = max(0.25, *subject.limits.step.response_s)
+    index = math.floor((case.from_s - settling_s) * rate_hz)
+    while index < (case.to_s + _PATIENCE_S) * rate_hz:
+        count = stage.samples_wanted if case.prompt else math.ceil(_BLOCK_S * rate_hz)
+        block = Block(index, np.rint(signal.samples(index, count) / step) * step, timebase)
+        index = block.end_index
+        for frame in stage.process(block):
+            yield frame, timebase.time_ns(index - 1)

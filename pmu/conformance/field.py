@@ -1,0 +1,108 @@
+"""What real grids do and the standard does not test. These have figures, but no limits."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace as with_fields
+from functools import partial
+
+from msgspec.structs import replace
+
+from pmu.conformance import judges
+from pmu.conformance.bench import AMPERES, VOLTS, Case
+from pmu.conformance.limits import Errors
+from pmu.conformance.required import harmonic_orders, modulation, step
+from pmu.conformance.results import Test
+from pmu.conformance.signals import Signals
+from pmu.synth.scenario import Harmonic, Noise, Transient, Variation
+
+_OFFSETS_HZ = (-2, -0.37, 2)
+_NOISE_SHARE = 1e-3  # 60 dB
+
+_worst = partial(judges.worst_by_case, Errors())
+
+
+def field_tests(signals: Signals) -> Iterator[Test]:
+    for test in (
+        _joint_modulation(signals),
+        _noise(signals),
+        _off_nominal_harmonics(signals),
+        *_installations(signals),
+        with_fields(step(signals, None, 0, 10, phases=1), name="Single-phase step +10°"),
+        _decaying_offset(signals),
+        _return(signals),
+    ):
+        yield with_fields(test, required=False)
+
+
+def _joint_modulation(signals: Signals) -> Test:
+    depths = {"amplitude_depth": 0.1, "phase_depth_rad": -0.1}
+    return modulation(signals, "Joint modulation", "10 % and 0.1 rad", Errors(), **depths)
+
+
+def _noise(signals: Signals) -> Test:
+    scenario = signals.scenario(noise=(Noise(sigma=_NOISE_SHARE * VOLTS),))
+    cases = [signals.steady(0, replace(scenario, current=None), 20)]
+    return Test("Noise", "White, 60 dB under the signal", "", cases, judges.root_mean_square)
+
+
+def _off_nominal_harmonics(signals: Signals) -> Test:
+    orders = harmonic_orders(signals, signals.subject.nominal_hz + max(_OFFSETS_HZ))
+    cases = [
+        signals.steady(order, signals.scenario(offset_hz, harmonics=(tone,)), 0.25)
+        for order in orders
+        for tone in [Harmonic(order=order, fraction=0.1)]
+        for offset_hz in _OFFSETS_HZ
+    ]
+    conditions = f"One of 10 %, orders 2 to {orders[-1]}, up to 2 Hz off nominal"
+    return Test("Harmonics off nominal", conditions, "Order", cases, _worst)
+
+
+def _installations(signals: Signals) -> Iterator[Test]:
+    for name, conditions, wave, scenario in (
+        (
+            "Unbalance",
+            "Phases at 100, 80 and 110 %, two of them 10° out",
+            {"unbalance": (1, 0.8, 1.1), "unbalance_deg": (0, 10, -10)},
+            {},
+        ),
+        ("Lost phase", "Phase A dead", {"unbalance": (0, 1, 1)}, {}),
+        ("Reversed order", "Phases B and C swapped", {"unbalance_deg": (0, 240, -240)}, {}),
+        ("Single phase", "One voltage and one current", {}, {"phases": 1}),
+        ("Currents only", "No voltage", {}, {"voltage": None}),
+    ):
+        cases = [
+            signals.steady(
+                signals.subject.nominal_hz + offset_hz,
+                replace(signals.scenario(offset_hz, **wave), **scenario),
+                0.5,
+            )
+            for offset_hz in _OFFSETS_HZ
+        ]
+        yield Test(name, f"{conditions}; up to 2 Hz off nominal", "Frequency (Hz)", cases, _worst)
+
+
+def _decaying_offset(signals: Signals) -> Test:
+    settled_s = signals.subject.limits.step.response_s[0]
+    cases = []
+    for time_constant_ms in (10, 20, 50, 100, 200):
+        peak = math.sqrt(2) * AMPERES
+        offset = Transient(peak=peak, time_constant_s=time_constant_ms / 1000, phases="A")
+        for angle_deg in (0, 45, 90, 135):
+            scenario = signals.scenario(transients=(offset,), angle_deg=angle_deg)
+            only_currents = replace(scenario, voltage=None)
+            cases.append(Case(time_constant_ms, only_currents, settled_s, 2 * settled_s + 0.1))
+    conditions = (
+        "As large as the peak, on one of three currents with no voltage; "
+        f"from {1000 * settled_s:.0f} ms after it starts"
+    )
+    return Test("Decaying DC offset", conditions, "Time constant (ms)", cases, _worst)
+
+
+def _return(signals: Signals) -> Test:
+    limits, cases = signals.subject.limits, []
+    for return_s in signals.step_times_s():
+        scenario = signals.scenario(-2, variations=(Variation(end_s=return_s, change=-1),))
+        cases.append(Case(return_s, scenario, return_s, return_s + max(limits.step.response_s)))
+    conditions = "A dead line comes back 2 Hz low; the time until errors are within steady limits"
+    judge = partial(judges.recovery, limits.steady)
+    return Test("Signal return", conditions, "Time from the return (ms)", cases, judge)

@@ -1,0 +1,109 @@
+"""The findings as rows of a table, and as JSON."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from pmu import __version__
+from pmu.conformance.bench import BITS
+from pmu.conformance.results import Check, Outcome, failures
+from pmu.conformance.signals import Signals
+
+FORMAT_VERSION = 1
+HEADINGS = ("Test", "Quantity", "Worst", "Limit", "Margin", "Result")
+SCOPE = "Software only, on simulated signals. This is not a certificate."
+UNBOUNDED = "unbounded"
+
+
+def title(signals: Signals) -> str:
+    subject = signals.subject
+    return (
+        f"Estimator {subject.estimator}, class {subject.performance_class}, "
+        f"{subject.nominal_hz} Hz, {subject.frame_rate} frames/s, "
+        f"{BITS} bits at {subject.sample_rate_hz:.7g} S/s"
+    )
+
+
+def verdict(signals: Signals, outcomes: Sequence[Outcome]) -> str:
+    total = sum(test.required for test, _ in outcomes)
+    suite = "quick tests (not the whole suite)" if signals.quick else "tests"
+    if failed := failures(outcomes):
+        return f"FAIL: {len(failed)} of {total} {suite}: {', '.join(failed)}"
+    return f"PASS: all {total} {suite}"
+
+
+def rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
+    """Cells under `HEADINGS`. A required test shows only what it limits."""
+    test, findings = outcome
+    checks = [check for check in findings.checks if check.limit is not None or not test.required]
+    for number, check in enumerate(checks):
+        worst = f"{_figure(check.worst)} {check.unit}" if check.worst < math.inf else UNBOUNDED
+        cells = ("" if number else test.name, check.quantity, worst)
+        if check.limit is None:
+            yield (*cells, "", "", "")
+        else:
+            result = "pass" if check.passed else "FAIL"
+            yield (*cells, f"{check.limit:.4g} {check.unit}", _margin(check), result)
+
+
+def as_json(signals: Signals, outcomes: Sequence[Outcome]) -> bytes:
+    """An infinite figure becomes `null`."""
+    subject = signals.subject
+    document = {
+        "version": FORMAT_VERSION,
+        "pmu_version": __version__,
+        "estimator": subject.estimator,
+        "class": subject.performance_class,
+        "nominal_frequency": subject.nominal_hz,
+        "frame_rate": subject.frame_rate,
+        "sample_rate": subject.sample_rate_hz,
+        "bits": BITS,
+        "simulated": True,
+        "quick": signals.quick,
+        "passed": not failures(outcomes),
+        "tests": [_test(outcome) for outcome in outcomes],
+    }
+    return msgspec.json.encode(document) + b"\n"
+
+
+def _test(outcome: Outcome) -> dict[str, Any]:
+    test, findings = outcome
+    return {
+        "name": test.name,
+        "conditions": test.conditions,
+        "required": test.required,
+        "passed": not failures([outcome]) if test.required else None,
+        "axis": test.axis,
+        "checks": [
+            {
+                "quantity": check.quantity,
+                "unit": check.unit,
+                "worst": check.worst,
+                "at": check.at,
+                "limit": check.limit,
+                "margin": check.margin,
+                "passed": None if check.limit is None else check.passed,
+            }
+            for check in findings.checks
+        ],
+        "curves": [
+            {"quantity": c.quantity, "unit": c.unit, "x": c.x.tolist(), "y": c.y.tolist()}
+            for c in findings.curves
+        ],
+    }
+
+
+def _figure(value: float) -> str:
+    return f"{value:.1e}" if 0 < value < 1e-3 else f"{value:.4g}" if value > 1 else f"{value:.3g}"
+
+
+def _margin(check: Check) -> str:
+    """Rounded down, so that a narrow failure never reads as 1.00."""
+    margin = check.margin or 0.0
+    if margin >= 1e6:
+        return "over 1e6 x"
+    return (
+        f"{math.floor(margin):,} x" if margin >= 20 else f"{math.floor(100 * margin) / 100:.2f} x"
+    )

@@ -1,0 +1,187 @@
+"""The tests that the standard requires."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from pmu.conformance import judges
+from pmu.conformance.bench import AMPERES, VOLTS, Case
+from pmu.conformance.limits import MAGNITUDE, OUT_OF_BAND, Errors, StepLimits
+from pmu.conformance.results import Test
+from pmu.conformance.signals import CURRENT, VOLTAGE, Signals
+from pmu.standard import frequency_range_hz, latency_limit_s
+from pmu.synth.scenario import FrequencyRamp, Harmonic, Interharmonic, Modulation, Variation
+
+_HIGHEST_ORDER = 50
+_LOWEST_TONE_HZ = 10
+_TONES_EACH_SIDE = 30
+_LATENCY_FRAMES = 1000
+
+
+def required_tests(signals: Signals) -> Iterator[Test]:
+    yield _frequency(signals)
+    yield _magnitude(signals)
+    yield _angle(signals)
+    yield _harmonics(signals)
+    if signals.subject.performance_class == "M" and (test := _out_of_band(signals)).cases:
+        yield test
+    limits = signals.subject.limits.modulation
+    yield modulation(signals, "Amplitude modulation", "10 %", limits, amplitude_depth=0.1)
+    yield modulation(signals, "Phase modulation", "0.1 rad", limits, phase_depth_rad=0.1)
+    yield from (_ramp(signals, sign) for sign in (1, -1))
+    for change, jump_deg in ((0.1, 0), (-0.1, 0), (0, 10), (0, -10)):
+        yield step(signals, signals.subject.limits.step, change, jump_deg)
+    yield _latency(signals)
+
+
+def harmonic_orders(signals: Signals, fundamental_hz: float) -> list[int]:
+    """Those under half the sample rate; a converter's own filter removes the rest."""
+    highest = min(
+        _HIGHEST_ORDER, math.ceil(signals.subject.sample_rate_hz / 2 / fundamental_hz) - 1
+    )
+    return [int(order) for order in signals.spaced(2, highest, 1)]
+
+
+def modulation(signals: Signals, name: str, depth: str, limits: Errors, **wave: Any) -> Test:
+    fastest_hz = signals.subject.limits.fastest_modulation_hz
+    cases = [
+        Case(
+            hz,
+            signals.scenario(modulations=(Modulation(frequency_hz=hz, **wave),)),
+            0,
+            signals.dwell_s * max(1, 2 / hz),  # two periods in a full run
+        )
+        for hz in signals.spaced(0.1, fastest_hz, 0.2)
+    ]
+    conditions = f"{depth}, at 0.1 to {fastest_hz:g} Hz"
+    return Test(name, conditions, "Modulation (Hz)", cases, partial(judges.worst_by_case, limits))
+
+
+def step(
+    signals: Signals, limits: StepLimits | None, change: float, jump_deg: float, phases: int = 3
+) -> Test:
+    cases = []
+    for step_s in signals.step_times_s():
+        variation = Variation(start_s=step_s, change=change, jump_deg=jump_deg)
+        scenario = replace(signals.scenario(variations=(variation,)), current=None, phases=phases)
+        cases.append(signals.around_step(step_s, scenario))
+    return Test(
+        f"Phase step {jump_deg:+g}°" if jump_deg else f"Magnitude step {100 * change:+g} %",
+        f"{'Positive sequence' if phases == 3 else 'One voltage'}; {len(cases)} runs interleaved",
+        "Time from the step (ms)",
+        cases,
+        partial(judges.step_response, signals.subject.limits.steady, limits, bool(jump_deg)),
+    )
+
+
+def _range_hz(signals: Signals) -> float:
+    return frequency_range_hz(signals.subject.performance_class, signals.subject.frame_rate)
+
+
+def _frequency(signals: Signals) -> Test:
+    nominal_hz, range_hz = signals.subject.nominal_hz, _range_hz(signals)
+    cases = [
+        signals.steady(nominal_hz + offset_hz, signals.scenario(offset_hz))
+        for offset_hz in signals.spaced(-range_hz, range_hz, 0.1)
+    ]
+    judge = partial(judges.worst_by_case, signals.subject.limits.steady)
+    return Test("Frequency", f"{nominal_hz} ± {range_hz:g} Hz", "Frequency (Hz)", cases, judge)
+
+
+def _magnitude(signals: Signals) -> Test:
+    least = signals.subject.limits.least_voltage
+    cases = []
+    for share in signals.spaced(0.1, 2, 0.1):
+        voltage = replace(VOLTAGE, rms=VOLTS * min(max(share, least), 1.2))
+        current = replace(CURRENT, rms=AMPERES * share)
+        scenario = replace(signals.scenario(), voltage=voltage, current=current)
+        cases.append(signals.steady(round(100 * share, 6), scenario, 0.5))
+    conditions = f"Current at 10 to 200 %, and voltage with it from {100 * least:g} to 120 %"
+    judge = partial(judges.worst_by_case, MAGNITUDE)
+    return Test("Magnitude", conditions, "Magnitude (% of nominal)", cases, judge)
+
+
+def _angle(signals: Signals) -> Test:
+    cases = [
+        signals.steady(degrees, signals.scenario(angle_deg=degrees), 0.25)
+        for degrees in signals.spaced(-180, 180, 15)
+    ]
+    return Test("Angle", "±180°", "Angle (°)", cases, partial(judges.worst_by_case, MAGNITUDE))
+
+
+def _harmonics(signals: Signals) -> Test:
+    limits = signals.subject.limits
+    orders = harmonic_orders(signals, signals.subject.nominal_hz)
+    # At nominal every frame meets a harmonic at the same angle, which may hide its error.
+    angles_deg = (0, 90) if signals.quick else (0, 45, 90, 135)
+    tones = [
+        Harmonic(order=order, fraction=limits.harmonic_fraction, angle_deg=angle_deg)
+        for order in orders
+        for angle_deg in angles_deg
+    ]
+    cases = [signals.steady(t.order, signals.scenario(harmonics=(t,)), 0.25) for t in tones]
+    conditions = f"One of {100 * limits.harmonic_fraction:g} %, orders 2 to {orders[-1]}"
+    judge = partial(judges.worst_by_case, limits.harmonics)
+    return Test("Harmonics", conditions, "Order", cases, judge)
+
+
+def _out_of_band(signals: Signals) -> Test:
+    nominal_hz, rate = signals.subject.nominal_hz, signals.subject.frame_rate
+    crowded_at_the_edge = np.linspace(0, 1, _TONES_EACH_SIDE) ** 2
+    tones_hz: set[float] = set()
+    for sign, farthest_hz in ((-1, nominal_hz - _LOWEST_TONE_HZ), (1, nominal_hz)):
+        if farthest_hz >= rate / 2:
+            distances_hz = rate / 2 + (farthest_hz - rate / 2) * crowded_at_the_edge
+            tones_hz.update(signals.thinned((nominal_hz + sign * distances_hz).tolist()))
+
+    cases = []
+    for tone_hz in sorted(tones_hz):
+        voltage, current = (
+            replace(wave, interharmonics=(Interharmonic(frequency_hz=tone_hz, rms=wave.rms / 10),))
+            for wave in (VOLTAGE, CURRENT)
+        )
+        for offset_hz in (-rate / 20, 0, rate / 20):
+            scenario = replace(signals.scenario(offset_hz), voltage=voltage, current=current)
+            cases.append(signals.steady(tone_hz, scenario, 0.5))
+    conditions = (
+        f"A 10 % tone at {_LOWEST_TONE_HZ} to {2 * nominal_hz} Hz, at least {rate / 2:g} Hz from "
+        f"nominal; the fundamental at nominal and ±{rate / 20:g} Hz"
+    )
+    judge = partial(judges.worst_by_case, OUT_OF_BAND)
+    return Test("Out of band", conditions, "Interfering tone (Hz)", cases, judge)
+
+
+def _ramp(signals: Signals, sign: int) -> Test:
+    limits, range_hz = signals.subject.limits, _range_hz(signals)
+    length_s, excluded_s = 2 * range_hz, limits.ramp_exclusion_s
+    scenario = signals.scenario(-sign * range_hz)
+    ramp = FrequencyRamp(start_s=0, end_s=length_s, rate_hz_per_s=sign)
+    scenario = replace(scenario, frequency=replace(scenario.frequency, ramps=(ramp,)))
+    return Test(
+        f"Ramp {sign:+} Hz/s",
+        f"Across ±{range_hz:g} Hz, less {1000 * excluded_s:.0f} ms at each end",
+        "Time (s)",
+        [Case(0, scenario, excluded_s, length_s - excluded_s)],
+        partial(judges.worst_by_frame, limits.ramp),
+    )
+
+
+def _latency(signals: Signals) -> Test:
+    subject, range_hz = signals.subject, _range_hz(signals)
+    offsets_hz = (-range_hz, 0, range_hz)
+    frames = 10 if signals.quick else math.ceil(_LATENCY_FRAMES / len(offsets_hz))
+    length_s = (frames - 1) / subject.frame_rate
+    cases = [
+        Case(subject.nominal_hz + offset_hz, signals.scenario(offset_hz), 0, length_s, prompt=True)
+        for offset_hz in offsets_hz
+    ]
+    conditions = (
+        f"From the timestamp to the last sample needed, over {frames * len(cases)} frames; "
+        "the converter, computing and the network add to it"
+    )
+    limit_s = latency_limit_s(subject.performance_class, subject.frame_rate)
+    return Test("Latency", conditions, "Frequency (Hz)", cases, partial(judges.latency, limit_s))

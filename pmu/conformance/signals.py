@@ -1,0 +1,59 @@
+"""Builds the cases of a test from the disturbance model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from pmu.conformance.bench import AMPERES, VOLTS, Case, Subject
+from pmu.synth.scenario import Frequency, Scenario, Waveform
+
+VOLTAGE = Waveform(rms=VOLTS, angle_deg=10)
+CURRENT = Waveform(rms=AMPERES, angle_deg=-20)
+
+
+@dataclass(frozen=True)
+class Signals:
+    subject: Subject
+    quick: bool  # fewer and shorter runs, which keep the ends of every range
+
+    @property
+    def dwell_s(self) -> float:
+        """How long a steady signal is judged."""
+        return 0.5 if self.quick else 1.0
+
+    def spaced(self, low: float, high: float, step: float) -> list[float]:
+        """From `low` to `high`, at most `step` apart."""
+        count = math.ceil((high - low) / step - 1e-9) + 1
+        return self.thinned(np.linspace(low, high, count).round(9).tolist())
+
+    def thinned(self, values: Sequence[float]) -> list[float]:
+        if not self.quick or len(values) <= 4:
+            return list(values)
+        return [*values[:2], values[len(values) // 2], values[-1]]
+
+    def scenario(self, offset_hz: float = 0, **both: Any) -> Scenario:
+        """Three voltages and three currents, with the keys `both` set on each."""
+        return Scenario(
+            nominal_frequency_hz=self.subject.nominal_hz,
+            frequency=Frequency(base_hz=self.subject.nominal_hz + offset_hz),
+            voltage=replace(VOLTAGE, **both),
+            current=replace(CURRENT, **both),
+        )
+
+    def steady(self, x: float, scenario: Scenario, dwells: float = 1) -> Case:
+        return Case(x, scenario, 0, dwells * self.dwell_s)
+
+    def step_times_s(self) -> list[float]:
+        """Spread over one frame interval, finely enough to resolve the shortest response time."""
+        interval_s = 1 / self.subject.frame_rate
+        detail_s = min(interval_s, self.subject.limits.step.response_s[0] / 2)
+        runs = math.ceil(interval_s / detail_s * (5 if self.quick else 20) - 1e-9)
+        return [interval_s * run / runs for run in range(runs)]
+
+    def around_step(self, step_s: float, scenario: Scenario) -> Case:
+        reach_s = max(self.subject.limits.step.response_s)
+        return Case(step_s, scenario, step_s - reach_s, step_s + reach_s)

@@ -1,0 +1,74 @@
+"""Class M: minimax filters over 13 frame intervals, which stop all from half the frame rate on."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.phasor.estimators import minimax
+from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, angle_derivatives
+from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+
+# Time is in frame intervals and frequency in frame rates, so one design serves every rate.
+_LENGTH = 13  # half of it is the latency; the limit is 7
+_TERMS = 24
+# A phasor is flat out to 0.1, the fastest modulation, and nearly so for its second sidebands.
+_PHASOR_MASKS = (
+    [(0.005, 1e-6), (0.055, 2e-5), (0.1, 3e-4), (0.2, 2e-2)],
+    [(0.49, 4e-4), (0.9, 4e-5), (1.8, 1e-6), (4, 1e-7)],
+)
+# Frequency may droop under modulation, but each derivative lifts the stopband. A single phase's
+# image lies past 1.8, or past 0.9 at two frames a cycle.
+_FREQUENCY_MASKS = (
+    [(0.005, 2e-5), (0.1, 2e-3)],
+    [(0.49, 3e-5), (0.9, 2e-7), (1.8, 5e-9), (4, 5e-10)],
+)
+# The band stays centred on nominal, where aliasing is defined, until the fundamental leaves this.
+_FLAT_BAND = 0.05
+_SLOWEST_DESIGN = 10  # frames per second; slower streams share its filters
+_OFFSETS = np.linspace(-1.5, 1.5, 601) * _FLAT_BAND
+
+
+@cache
+def _filters(design_rate: int) -> tuple[FilterBank, FilterBank, Floats]:
+    """The phasor's, the frequency's with two derivatives, and the phasor's gain at `_OFFSETS`."""
+    length_s = _LENGTH / design_rate
+    phasor = minimax.design(_LENGTH, _TERMS, *_PHASOR_MASKS)
+    frequency = minimax.design(_LENGTH, _TERMS, *_FREQUENCY_MASKS)
+    derivatives = [minimax.tabulate(frequency, length_s, TABLE_POINTS, k) for k in range(3)]
+    return (
+        FilterBank(minimax.tabulate(phasor, length_s, TABLE_POINTS)[None], length_s / 2),
+        FilterBank(np.array(derivatives), length_s / 2),
+        minimax.gains(phasor, _LENGTH, _OFFSETS),
+    )
+
+
+class ClassM:
+    tolerance_hz = 0.25  # the filters are flat, so the carrier need only be near
+
+    def __init__(self, plan: Plan) -> None:
+        self._nominal_hz = plan.nominal_frequency_hz
+        # Past two frames a cycle, DC and the second harmonic would leave the stopband.
+        design_rate = min(max(plan.frame_rate, _SLOWEST_DESIGN), 2 * self._nominal_hz)
+        self._phasor_bank, self._frequency_bank, self._gains = _filters(design_rate)
+        self._offsets_hz = _OFFSETS * design_rate
+        self._flat_hz = _FLAT_BAND * design_rate
+        self._rows = range(len(plan.channels))
+        self.range_hz = TRACKING_RANGE * self._nominal_hz
+
+    def half_window_s(self, tracked_hz: float) -> float:
+        return self._phasor_bank.half_s
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        lowest_hz, highest_hz = tracked_hz - self._flat_hz, tracked_hz + self._flat_hz
+        carrier_hz = min(max(self._nominal_hz, lowest_hz), highest_hz)
+        envelopes = self._frequency_bank.apply(instant, carrier_hz, reference)
+        offset_hz, rocof = angle_derivatives(envelopes.tolist())
+        phasors = self._phasor_bank.apply(instant, carrier_hz, self._rows)[:, 0]
+        if not math.isnan(offset_hz):  # takes out the passband's ripple, of 20 ppm
+            phasors = phasors / np.interp(offset_hz, self._offsets_hz, self._gains)
+        return Fit(phasors, carrier_hz + offset_hz, rocof)

@@ -1,0 +1,60 @@
+"""The samples around one frame instant, which need not fall on a sample."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.arrays import Floats, Indices
+from pmu.stream.buffer import SampleBuffer
+
+
+class WindowUnavailableError(Exception):
+    """The window reaches outside the samples at hand."""
+
+    def __init__(self, first_index: int, end_index: int) -> None:
+        super().__init__(f"needs samples {first_index} to {end_index - 1}")
+        self.first_index = first_index
+        self.end_index = end_index
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Columns `first` to `first + count` of `storage`, as the kernels take them."""
+
+    storage: Floats
+    first: int
+    count: int
+    start_s: float  # of the first sample, from the instant
+    step_s: float
+
+    @property
+    def samples(self) -> Floats:
+        return self.storage[:, self.first : self.first + self.count]
+
+    def rows(self, rows: Sequence[int]) -> Indices:
+        """Checked, since the kernels do not."""
+        if not 0 <= min(rows, default=0) <= max(rows, default=0) < len(self.storage):
+            raise ValueError(f"expected rows under {len(self.storage)}, got {rows}")
+        return np.array(rows, np.intp)
+
+
+@dataclass(frozen=True, slots=True)
+class Instant:
+    """The moment `fraction` of a sample after sample `index`."""
+
+    buffer: SampleBuffer
+    index: int
+    fraction: float
+    sample_rate_hz: float
+
+    def window(self, from_s: float, to_s: float) -> Window:
+        """Every sample between two times, counted from this instant."""
+        buffer, rate_hz = self.buffer, self.sample_rate_hz
+        before = math.ceil(self.fraction + from_s * rate_hz)
+        after = math.floor(self.fraction + to_s * rate_hz) + 1
+        if self.index + before < buffer.first_index or self.index + after > buffer.end_index:
+            raise WindowUnavailableError(self.index + before, self.index + after)
+        first, start_s = buffer.column(self.index + before), (before - self.fraction) / rate_hz
+        return Window(buffer.storage, first, after - before, start_s, 1 / rate_hz)

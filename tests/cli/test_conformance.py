@@ -1,0 +1,64 @@
+import json
+import re
+
+import pytest
+
+from tests.conftest import assert_refused, pmu
+
+FAST = ("--quick", "--sample-rate", 6400)
+
+
+def test_a_pass_gives_a_table_json_and_a_page(tmp_path):
+    result = pmu("conformance", *FAST, "--rate", 25, "--out", tmp_path / "new")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "class P, 50 Hz, 25 frames/s" in result.stdout
+    assert re.search(r"Latency +Latency +31\.\d+ ms +80 ms +2\.5\d x +pass", result.stdout)
+    assert "PASS: all 13 quick tests (not the whole suite)" in result.stdout
+
+    report = json.loads((tmp_path / "new/conformance.json").read_text("utf-8"))
+    assert (report["version"], report["passed"], report["quick"]) == (1, True, True)
+    tests = {test["name"]: test for test in report["tests"]}
+    (latency,) = tests["Latency"]["checks"]
+    assert (latency["limit"], latency["at"], latency["passed"]) == (80, 48, True)
+    assert latency["worst"] == pytest.approx(1500 / 48, abs=0.3)
+    assert latency["margin"] == pytest.approx(80 / latency["worst"])
+    assert (tests["Noise"]["required"], tests["Noise"]["passed"]) == (False, None)
+
+    page = (tmp_path / "new/conformance.html").read_text("utf-8")
+    markup = re.sub(r"<script>.*?</script>", "", page, flags=re.DOTALL)
+    assert "default-src 'none'" in markup and "plotly.js v" in page
+    assert not re.search(r'src=|href="[^#]|url\(|@import', markup)
+    assert re.findall(r"<h3>(.*?)</h3>", markup) == list(tests)
+    plots = json.loads(re.search(r"const plots = (.*);", page)[1])
+    assert [[plot["y"] for plot in row] for row in plots] == [
+        [curve["y"] for curve in test["curves"]] for test in tests.values()
+    ]
+
+    again = pmu("conformance", *FAST, "--out", tmp_path / "new")
+    assert_refused(again, "already exists", "--force")
+    assert again.stdout == ""
+
+
+def test_a_failure_exits_with_1_and_is_still_reported(tmp_path):
+    options = ("--class", "m", "--estimator", "taylor-fourier", "--out", tmp_path)
+    result = pmu("conformance", *FAST, *options)
+    assert (result.returncode, result.stderr) == (1, "")
+    assert re.search(r"FAIL: 1 of 14 .*: Out of band\n", result.stdout)
+    assert json.loads((tmp_path / "conformance.json").read_text("utf-8"))["passed"] is False
+    assert '<td class="fail">FAIL' in (tmp_path / "conformance.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--class", "X"], "--class: X is not available; expected P or M"),
+        (["--estimator", "magic"], "--estimator: magic is not available; expected default or"),
+        (["--estimator", "annex", "--class", "M", "--rate", 40], "no class M filter for 40"),
+        (["--rate", 5], "--rate: 5 is not allowed; expected a number from 10"),
+        (["--sample-rate", "nan"], "--sample-rate"),
+        (["--nominal-frequency", 400], "expected 50 or 60"),
+    ],
+)
+def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
+    assert_refused(pmu("conformance", *arguments, "--out", tmp_path / "a"), words)
+    assert not (tmp_path / "a").exists()

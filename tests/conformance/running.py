@@ -1,0 +1,28 @@
+from pmu.conformance.bench import Subject, measure
+from pmu.conformance.field import field_tests
+from pmu.conformance.required import required_tests
+from pmu.conformance.signals import Signals
+
+
+def run(
+    performance_class,
+    nominal_hz,
+    frame_rate=None,
+    estimator="default",
+    rate_hz=50_000 / 3,
+    quick=True,
+    only=None,
+):
+    """The checks by test and quantity: of the required tests, or of those named."""
+    subject = Subject(estimator, performance_class, nominal_hz, frame_rate or nominal_hz, rate_hz)
+    signals = Signals(subject, quick)
+    return {
+        (test.name, check.quantity): check
+        for test in [*required_tests(signals), *field_tests(signals)]
+        if (test.name in only if only else test.required)
+        for check in test.judge([measure(subject, case) for case in test.cases]).checks
+    }
+
+
+def failed(checks):
+    return {key for key, check in checks.items() if not check.passed}
