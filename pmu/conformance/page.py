@@ -60,6 +60,8 @@ def _plot(axis: str, curve: Curve) -> dict[str, Any]:
         "x": curve.x.tolist(),
         "y": curve.y.tolist(),
         "withheld": curve.x[~np.isfinite(curve.y)].tolist(),
+        # A line across a wide gap would show errors that were never measured.
+        "joined": bool(np.diff(curve.x).max(initial=0) <= np.ptp(curve.x) / 8),
         "limit": curve.limit,
         "signed": curve.signed,
     }

@@ -8,7 +8,7 @@ import numpy as np
 from pmu.arrays import Bools, Complexes
 from pmu.phasor.estimators import make_estimator
 from pmu.phasor.estimators.base import Fit
-from pmu.phasor.survey import CENTRE_CYCLES, Reading, Survey
+from pmu.phasor.reference import CENTRE_CYCLES, Reading, Survey
 from pmu.phasor.window import Instant
 from pmu.plan import Plan
 from pmu.records import Flag

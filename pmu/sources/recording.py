@@ -9,7 +9,7 @@ from pmu.channels import NominalFrequency
 from pmu.errors import InputError
 from pmu.formats.comtrade.reader import Comtrade
 from pmu.formats.comtrade.timeline import Stretch
-from pmu.phasor.survey import CENTRE_CYCLES
+from pmu.phasor.reference import CENTRE_CYCLES
 from pmu.sources.naming import Label, parse_unit
 from pmu.sources.regular import regular_blocks, row_blocks
 from pmu.sources.selection import Candidate, best_reference, describe, waveforms

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.estimators.taylor_fourier import TaylorFourier, double_zeros, least_squares
-from pmu.phasor.survey import cycle_means
+from pmu.phasor.reference import cycle_means
 from pmu.phasor.window import Instant, WindowUnavailableError
 from pmu.stream.buffer import SampleBuffer
 
