@@ -48,9 +48,8 @@ def _noise(signals: Signals) -> Test:
 def _off_nominal_harmonics(signals: Signals) -> Test:
     orders = harmonic_orders(signals, signals.subject.nominal_hz + max(_OFFSETS_HZ))
     cases = [
-        signals.steady(order, signals.scenario(offset_hz, harmonics=(tone,)), 0.25)
-        for order in orders
-        for tone in [Harmonic(order=order, fraction=0.1)]
+        signals.steady(tone.order, signals.scenario(offset_hz, harmonics=(tone,)), 0.25)
+        for tone in (Harmonic(order=order, fraction=0.1) for order in orders)
         for offset_hz in _OFFSETS_HZ
     ]
     conditions = f"One of 10 %, orders 2 to {orders[-1]}, up to 2 Hz off nominal"

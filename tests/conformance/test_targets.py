@@ -53,3 +53,8 @@ def test_tracking_recovers_within_the_step_response_time(performance_class, cycl
     checks = run(performance_class, nominal_hz, only=["Signal return"])
     for check, limit in zip(checks.values(), cycles, strict=True):
         assert 10 < check.worst <= 1000 * limit / nominal_hz
+
+
+@pytest.mark.parametrize(("nominal_hz", "frame_rate"), [(50, 60), (50, 63), (60, 73), (60, 77)])
+def test_class_p_is_in_time_where_its_window_changes(nominal_hz, frame_rate):
+    assert not failed(run("P", nominal_hz, frame_rate, only=["Latency"]))

@@ -15,6 +15,7 @@ from pmu.phasor.estimators.taylor_fourier import (
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.standard import frequency_range_hz, latency_limit_s
 
+_LATENCY_ROOM = 1.05  # a frame needs a little time beyond its window
 _SHORT_WINDOW_SAMPLES_PER_CYCLE = 32  # with fewer, its narrow weights fall between the samples
 
 
@@ -25,7 +26,7 @@ def _default(plan: Plan, sample_rate_hz: float) -> Estimator:
     usual = TaylorFourier(double_zeros(), nominal_hz, sample_rate_hz)
     latency_s = usual.half_window_s(nominal_hz - frequency_range_hz("P", plan.frame_rate))
     if (
-        latency_s < latency_limit_s("P", plan.frame_rate)
+        _LATENCY_ROOM * latency_s < latency_limit_s("P", plan.frame_rate)
         or sample_rate_hz < _SHORT_WINDOW_SAMPLES_PER_CYCLE * nominal_hz
     ):
         return usual
