@@ -16,7 +16,7 @@ def cycle_means(
     double step,
     double[:, :, ::1] out,
 ):
-    """`out[r, k]` gets Re and Im of the RMS phasor of cycle k, its variance, and its mean.
+    """`out[r, k]` gets Re and Im of the RMS phasor of cycle k, its variance, and scratch.
 
     Time is in cycles from the start of cycle 0: sample n lies at `start + n * step`. The phasor is
     that of the samples less their mean.
@@ -59,7 +59,6 @@ def cycle_means(
                 out[r, k, 0] = (out[r, k, 0] - mean * unit_real) / total
                 out[r, k, 1] = (out[r, k, 1] - mean * unit_imag) / total
                 out[r, k, 2] = out[r, k, 2] / total - mean * mean
-                out[r, k, 3] = mean + samples[rows[r], first + begin]
 
 
 cdef inline double overlap(double centre, double length) noexcept nogil:

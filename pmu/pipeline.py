@@ -10,16 +10,11 @@ from pmu.stream.block import Block
 from pmu.stream.stage import Stage
 
 
-def phasor_stage(plan: Plan) -> Stage[PhasorFrame]:
-    """One stream of frames. The daemon may run several beside one spectrum stage."""
-    return Stage(plan, PhasorRun)
-
-
 class Pipeline:
     """Each stage takes the same blocks and shares no state, so each can have its own thread."""
 
     def __init__(self, plan: Plan) -> None:
-        self.phasors = phasor_stage(plan)
+        self.phasors: Stage[PhasorFrame] = Stage(plan, PhasorRun)
         self.spectrum: Stage[SpectrumReport] = Stage(plan, SpectrumRun)
 
     def run(self, blocks: Iterable[Block]) -> Iterator[PhasorFrame | SpectrumReport]:

@@ -1,6 +1,7 @@
 """The keys of the configuration file. `docs/configuration.md` explains them."""
 
 import ipaddress
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
@@ -68,6 +69,17 @@ class Listener(Table, frozen=True, kw_only=True):
         _check_address(self.address)
 
 
+def shared_port(listeners: Mapping[str, Listener]) -> tuple[str, str, int] | None:
+    """The keys of the first two listeners that want one port, and that port."""
+    taken: dict[tuple[str, int], str] = {}
+    for key, listener in listeners.items():
+        if listener.enabled and listener.port:
+            other = taken.setdefault((listener.address, listener.port), key)
+            if other != key:
+                return other, key, listener.port
+    return None
+
+
 class C37118Table(Listener, frozen=True, kw_only=True):
     port: Port = 4712
     idcode: IdCode = 1
@@ -87,15 +99,10 @@ class OutputsTable(Table, frozen=True, kw_only=True):
     http: HttpTable = HttpTable()
 
     def __post_init__(self) -> None:
-        taken: dict[tuple[str, int], str] = {}
-        for key in self.__struct_fields__:
-            listener = getattr(self, key)
-            if listener.enabled and listener.port:
-                other = taken.setdefault((listener.address, listener.port), key)
-                if other != key:
-                    raise ValueError(
-                        f"{other}.port and {key}.port are both {listener.port}; each needs its own"
-                    )
+        listeners = {key: getattr(self, key) for key in self.__struct_fields__}
+        if clash := shared_port(listeners):
+            other, key, port = clash
+            raise ValueError(f"{other}.port and {key}.port are both {port}; each needs its own")
 
 
 class StreamTable(Table, frozen=True, kw_only=True):

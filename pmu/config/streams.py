@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pmu.config.schema import C37118Table, Config, Listener, StreamTable
+from pmu.config.schema import C37118Table, Config, StreamTable, shared_port
 from pmu.errors import InputError
 from pmu.phasor.estimators import check_estimator
 from pmu.plan import Plan
@@ -40,18 +40,12 @@ def resolve_streams(config: Config, plan: Plan, sample_rate_hz: float) -> tuple[
 
 
 def _refuse_clashes(config: Config, streams: list[Stream]) -> None:
-    outputs = config.outputs
-    listeners: dict[str, Listener] = {
-        "outputs.zeromq": outputs.zeromq,
-        "outputs.http": outputs.http,
-    }
     idcodes: dict[int, str] = {}
     for stream in streams:
-        own, key = stream.c37118, stream.key
-        if (owner := idcodes.setdefault(own.idcode, key)) != key:
-            raise InputError(f"{key}.idcode: {owner} already has {own.idcode}; each needs its own")
-        for owner, other in listeners.items():
-            same_place = own.port and (own.address, own.port) == (other.address, other.port)
-            if same_place and own.enabled and other.enabled:
-                raise InputError(f"{key}.port: {owner} already has {own.port}; each needs its own")
-        listeners[key] = own
+        idcode, key = stream.c37118.idcode, stream.key
+        if (owner := idcodes.setdefault(idcode, key)) != key:
+            raise InputError(f"{key}.idcode: {owner} already has {idcode}; each needs its own")
+    others = {"outputs.zeromq": config.outputs.zeromq, "outputs.http": config.outputs.http}
+    if clash := shared_port({**others, **{stream.key: stream.c37118 for stream in streams}}):
+        owner, key, port = clash
+        raise InputError(f"{key}.port: {owner} already has {port}; each needs its own")

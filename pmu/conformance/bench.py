@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pmu.arrays import Complexes, Floats
 from pmu.channels import Channel, NominalFrequency, reference_rows
 from pmu.conformance.limits import Limits
 from pmu.phasor.sequence import with_sequences
-from pmu.pipeline import phasor_stage
+from pmu.pipeline import Pipeline
 from pmu.plan import Plan
 from pmu.records import PhasorFrame
 from pmu.standard import PerformanceClass
@@ -22,7 +22,7 @@ from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
 VOLTS, AMPERES = 120.0, 5.0
 BITS = 24
-_FULL_SCALE = {"voltage": 4 * VOLTS, "current": 4 * AMPERES}
+_HEADROOM = 4  # full scale over nominal RMS
 _NOMINAL = {"voltage": VOLTS, "current": AMPERES}
 
 _EPOCH_S = 1_800_000_000  # a present-day second, so that careless float time would show
@@ -84,19 +84,14 @@ class Trace:
 
 def measure(subject: Subject, case: Case) -> Trace:
     signal = Signal(case.scenario, subject.sample_rate_hz)
-    plan = subject.plan(
-        tuple(
-            Channel(name=c.name, kind=c.kind, phase=c.phase, nominal_rms=_NOMINAL[c.kind])
-            for c in signal.channels
-        )
-    )
+    plan = subject.plan(tuple(replace(c, nominal_rms=_NOMINAL[c.kind]) for c in signal.channels))
     rate = subject.frame_rate
     first = math.ceil(case.from_s * rate - 1e-9)
     count = math.floor(case.to_s * rate + 1e-9) + 1 - first
 
     phasors = np.full((len(plan.phasor_names), count), complex(math.nan, math.nan))
     frequency_hz, rocof, latency_s = np.full((3, count), math.nan)
-    for frame, done_ns in _frames(subject, case, signal, phasor_stage(plan)):
+    for frame, done_ns in _frames(subject, case, signal, Pipeline(plan).phasors):
         slot = frame.number - _EPOCH_S * rate - first
         if 0 <= slot < count:
             phasors[:, slot] = frame.phasors
@@ -124,7 +119,7 @@ def _frames(
     """Each frame, with the time of the last sample that was read before it came out."""
     rate_hz = subject.sample_rate_hz
     timebase = TimeBase(_EPOCH_S * NS_PER_S, rate_hz, _EXACT)
-    step = np.array([[_FULL_SCALE[c.kind] / 2 ** (BITS - 1)] for c in signal.channels])
+    step = np.array([[_HEADROOM * _NOMINAL[c.kind] / 2 ** (BITS - 1)] for c in signal.channels])
     settling_s = max(0.25, *subject.limits.step.response_s)
     index = math.floor((case.from_s - settling_s) * rate_hz)
     while index < (case.to_s + _PATIENCE_S) * rate_hz:

@@ -15,7 +15,7 @@ from pmu.outputs.c37118 import C37118Server
 from pmu.outputs.http import HttpServer
 from pmu.outputs.state import State, StreamState
 from pmu.outputs.zeromq import ZeromqPublisher
-from pmu.pipeline import Pipeline, phasor_stage
+from pmu.pipeline import Pipeline
 from pmu.records import PhasorFrame, SpectrumReport
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import Clock
@@ -40,7 +40,7 @@ class Daemon:
         self._station = station
         self._clock = clock
         states = [StreamState(each.plan, each.c37118.idcode, clock) for each in station.streams]
-        self._streams = [_Stream(state, phasor_stage(state.plan)) for state in states]
+        self._streams = [_Stream(state, Pipeline(state.plan).phasors) for state in states]
         self._zeromq: ZeromqPublisher | None = None
         self.state = State(station.name, states, station.source.info, clock)
         self.endpoints: list[tuple[str, str]] = []

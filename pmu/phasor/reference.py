@@ -23,7 +23,7 @@ _LEAST_LONG_CYCLES = 6
 # The standard's steps (10 %, 10 degrees) and modulation stay under these.
 _MAX_SLOPE = 0.09  # per cycle
 _MAX_BEND = 0.25
-_MAX_LONG_JUMP = 0.25  # over two cycles; an out-of-band tone of 10 % gives up to 0.21
+_MAX_LONG_JUMP = 0.25  # over two cycles; an out-of-band tone of 10 % gives up to 0.22
 _TREND_CYCLES = 11
 
 # The fundamental's least share of the AC power. A current with 132 % THD still has 0.36.

@@ -34,11 +34,15 @@ _OFFSETS = np.linspace(-1.5, 1.5, 601) * _FLAT_BAND
 
 
 @cache
+def _series() -> list[Floats]:
+    return [minimax.design(_LENGTH, _TERMS, *masks) for masks in (_PHASOR_MASKS, _FREQUENCY_MASKS)]
+
+
+@cache
 def _filters(design_rate: int) -> tuple[FilterBank, FilterBank, Floats]:
     """The phasor's, the frequency's with two derivatives, and the phasor's gain at `_OFFSETS`."""
     length_s = _LENGTH / design_rate
-    phasor = minimax.design(_LENGTH, _TERMS, *_PHASOR_MASKS)
-    frequency = minimax.design(_LENGTH, _TERMS, *_FREQUENCY_MASKS)
+    phasor, frequency = _series()
     derivatives = [minimax.tabulate(frequency, length_s, TABLE_POINTS, k) for k in range(3)]
     return (
         FilterBank(minimax.tabulate(phasor, length_s, TABLE_POINTS)[None], length_s / 2),

@@ -64,7 +64,7 @@ def under_two_cycles() -> Weighting:
     window /= window.max()
     u = np.linspace(-0.875, 0.875, len(window))
     slope = np.gradient(window, u)
-    # The envelope's mean under the window does not overshoot a step, as p0 would by 8 %.
+    # The envelope's mean under the window does not overshoot a step, as p0 would by 9 %.
     smoothing = float(np.average(u**2, weights=window))
     return Weighting(1.75, np.array([window, slope, np.gradient(slope, u)]), smoothing)
 
