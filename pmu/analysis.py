@@ -3,31 +3,39 @@
 import json
 import math
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from pmu import __version__
-from pmu.channels import reference_rows, with_nominal_voltage
+from pmu.channels import reference_rows
 from pmu.errors import InputError
-from pmu.formats.messages import FORMAT_VERSION, Messages
+from pmu.formats.messages import FORMAT_VERSION, QUALITY_TOPICS, Messages
 from pmu.formats.staging import staged
 from pmu.formats.tables import PhasorTable
 from pmu.formats.text import printable
 from pmu.pipeline import Pipeline
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.records import PhasorFrame
+from pmu.quality.flicker import lamp_for
+from pmu.quality.settings import QualitySettings
+from pmu.quality.wiring import Wiring
+from pmu.records import Event, PhasorFrame
+from pmu.sources.levels import with_declared_voltage
 from pmu.sources.recording import Recording
 from pmu.standard import PerformanceClass
 from pmu.stream.block import Watcher
 
-RESULT_FILES = ("phasors.csv", "spectrum.jsonl", "summary.json")
+RESULT_FILES = ("phasors.csv", "spectrum.jsonl", "events.jsonl", "aggregates.jsonl", "summary.json")
 
 
 @dataclass
 class Tally:
     frames: int = 0
-    reports: int = 0
+    records: Counter[str] = field(default_factory=Counter)  # by topic
+    events: Counter[str] = field(default_factory=Counter)  # by kind
     flagged: Counter[str] = field(default_factory=Counter)
     lowest_hz: float = math.inf
     highest_hz: float = -math.inf
@@ -46,13 +54,13 @@ def plan_for(
     nominal_voltage_v: float | None,
     performance_class: PerformanceClass = "P",
     estimator: str = DEFAULT_ESTIMATOR,
+    quality: QualitySettings | None = None,
 ) -> Plan:
-    channels = with_nominal_voltage(recording.channels, nominal_voltage_v)
     nominal_hz = recording.nominal_frequency_hz
-    reference = reference_rows(channels, recording.reference)
-    return Plan(
-        channels, nominal_hz, frame_rate or nominal_hz, reference, performance_class, estimator
-    )
+    reference = reference_rows(recording.channels, recording.reference)
+    channels = with_declared_voltage(recording.channels, reference, nominal_voltage_v)
+    method = (performance_class, estimator, quality or QualitySettings())
+    return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference, *method)
 
 
 def analyze(
@@ -62,18 +70,25 @@ def analyze(
     pipeline, messages, tally = Pipeline(plan), Messages(plan), Tally()
     with (
         staged([folder / name for name in RESULT_FILES], overwrite) as drafts,
-        drafts[0].open("w", encoding="utf-8", newline="") as phasor_file,
-        drafts[1].open("wb") as spectrum_file,
+        ExitStack() as stack,
     ):
+        phasor_draft, *quality_drafts, summary_draft = drafts
+        phasor_file = stack.enter_context(phasor_draft.open("w", encoding="utf-8", newline=""))
         table = PhasorTable(phasor_file, plan.phasor_names)
+        files = {
+            topic: stack.enter_context(draft.open("wb"))
+            for topic, draft in zip(QUALITY_TOPICS, quality_drafts, strict=True)
+        }
         for record in pipeline.run(watch(recording.blocks())):
             if isinstance(record, PhasorFrame):
                 frequency = (record.frequency_hz, record.rocof_hz_per_s)
                 table.write(record.time_ns, *frequency, record.phasors, record.flags)
                 tally.count(record)
             else:
-                spectrum_file.write(messages.spectrum(record) + b"\n")
-                tally.reports += 1
+                topic, message = messages.quality(record)
+                files[topic].write(message + b"\n")
+                tally.records[topic] += 1
+                tally.events.update([record.kind] if isinstance(record, Event) else [])
         if not tally.frames:
             remedy = "--class P or a higher" if plan.performance_class == "M" else "a higher"
             raise InputError(
@@ -81,12 +96,13 @@ def analyze(
                 f"whole window inside the record; {remedy} --rate may give one"
             )
         summary = _summary(recording, plan, tally)
-        drafts[2].write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", "utf-8")
+        summary_draft.write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", "utf-8")
     return summary
 
 
 def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
     names = [channel.name for channel in plan.channels]
+    wiring = Wiring(plan.channels)
     measured = tally.lowest_hz <= tally.highest_hz
     return {
         "version": FORMAT_VERSION,
@@ -106,6 +122,21 @@ def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
         "frames": tally.frames,
         "flagged_frames": dict(tally.flagged),
         "frequency_range": [tally.lowest_hz, tally.highest_hz] if measured else None,
-        "spectrum_reports": tally.reports,
+        "spectrum_reports": tally.records["spectrum"],
+        "supplies": [_supply(recording, plan, rows) for rows in wiring.supplies],
+        "groups": {group.name: [names[row] for row in group.rows] for group in wiring.groups},
+        "loads": {load.name: load.voltage.name for load in wiring.loads},
+        "power_quality": msgspec.to_builtins(plan.quality),
+        "events": dict(tally.events),
+        "aggregates": tally.records["aggregate"],
         "notes": recording.notes,
+    }
+
+
+def _supply(recording: Recording, plan: Plan, rows: tuple[int, ...]) -> dict[str, Any]:
+    return {
+        "channels": [plan.channels[row].name for row in rows],
+        "nominal": plan.channels[rows[0]].nominal_rms,
+        "recorded": recording.channels[rows[0]].nominal_rms,
+        "lamp": lamp_for(plan, rows[0]),
     }

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 Kind = Literal["voltage", "current"]
-Phase = Literal["A", "B", "C", "N"]
+Phase = Literal["A", "B", "C", "N", "AB", "BC", "CA", "BA", "CB", "AC"]
 NominalFrequency = Literal[50, 60]
 
 PHASES: tuple[Phase, ...] = ("A", "B", "C")
+LINE_PAIRS: tuple[Phase, ...] = ("AB", "BC", "CA", "BA", "CB", "AC")
 UNITS: dict[Kind, str] = {"voltage": "V", "current": "A"}
 LETTERS: dict[Kind, str] = {"voltage": "V", "current": "I"}
 
@@ -26,6 +27,8 @@ class Channel:
     nominal_rms: float = 0.0  # 0 if unknown
     full_scale: float = math.inf  # a sample this large is clipped
     skew_s: float = 0.0  # how long after its stated time each sample is taken
+    demand_rms: float = 0.0  # a current's maximum demand, for TDD; 0 if unknown
+    idle: bool = False  # nothing is connected, so its lack of voltage is no event
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,13 @@ class PhaseSet:
 
 def phase_sets(channels: Sequence[Channel]) -> list[PhaseSet]:
     """The complete sets, voltages first. The first of a kind is `Vpos`, the second `Vpos2`."""
-    circuits: dict[tuple[Kind, str], dict[Phase | None, int]] = {}
+    places: dict[tuple[Kind, str], dict[Phase | None, int]] = {}
     for row, channel in enumerate(channels):
-        circuits.setdefault((channel.kind, channel.circuit), {}).setdefault(channel.phase, row)
+        places.setdefault((channel.kind, channel.circuit), {}).setdefault(channel.phase, row)
 
     sets = []
     seen: Counter[Kind] = Counter()
-    for (kind, _), rows in circuits.items():
+    for (kind, _), rows in places.items():
         if all(phase in rows for phase in PHASES):
             seen[kind] += 1
             number = str(seen[kind]) if seen[kind] > 1 else ""
@@ -54,10 +57,32 @@ def phase_sets(channels: Sequence[Channel]) -> list[PhaseSet]:
     return sorted(sets, key=lambda found: found.kind != "voltage")
 
 
+def circuits(
+    channels: Sequence[Channel], kind: Kind, phases: Sequence[Phase]
+) -> dict[str, tuple[int, ...]]:
+    """For each circuit, the rows of that kind which are on those phases, in their order."""
+    found: dict[str, list[int]] = {}
+    for row, channel in enumerate(channels):
+        if channel.kind == kind and channel.phase in phases:
+            found.setdefault(channel.circuit, []).append(row)
+    return {
+        circuit: tuple(sorted(rows, key=lambda row: phases.index(channels[row].phase)))
+        for circuit, rows in found.items()
+    }
+
+
+def deltas(channels: Sequence[Channel]) -> dict[str, tuple[int, ...]]:
+    """The circuits with two or three line-to-line voltages, which fix all three."""
+    found = circuits(channels, "voltage", LINE_PAIRS)
+    return {circuit: rows for circuit, rows in found.items() if len(rows) > 1}
+
+
 def with_nominal_voltage(channels: Sequence[Channel], volts: float | None) -> tuple[Channel, ...]:
-    """The channels, with the user's nominal voltage, if given, in place of the source's."""
+    """The channels, with the user's phase-to-neutral voltage, if given, for the source's."""
     return tuple(
-        replace(channel, nominal_rms=volts) if volts and channel.kind == "voltage" else channel
+        replace(channel, nominal_rms=volts * math.sqrt(3 if channel.phase in LINE_PAIRS else 1))
+        if volts and channel.kind == "voltage"
+        else channel
         for channel in channels
     )
 
@@ -68,11 +93,13 @@ def reference_rows(channels: Sequence[Channel], name: str | None = None) -> tupl
     With no name: voltages before currents, then sets before lone channels, neutrals last.
     """
     sets = {row: found.rows for found in phase_sets(channels) for row in found.rows}
+    delta_sets = {row: rows for rows in deltas(channels).values() if len(rows) == 3 for row in rows}
 
     def rank(row: int) -> tuple[bool, ...]:
         channel = channels[row]
         neutral = channel.phase == "N"
-        return channel.name != name, neutral, channel.kind != "voltage", row not in sets
+        lone = row not in sets, row not in delta_sets
+        return channel.name != name, neutral, channel.kind != "voltage", *lone
 
     best = min(range(len(channels)), key=rank)
-    return sets.get(best, (best,))
+    return (sets | delta_sets).get(best, (best,))

@@ -4,23 +4,23 @@ from collections.abc import Iterable, Iterator
 
 from pmu.phasor.frames import PhasorRun
 from pmu.plan import Plan
-from pmu.records import PhasorFrame, SpectrumReport
-from pmu.spectrum.windows import SpectrumRun
+from pmu.quality.stage import QualityStage
+from pmu.records import PhasorFrame, QualityRecord
 from pmu.stream.block import Block
 from pmu.stream.stage import Stage
 
 
 class Pipeline:
-    """Each stage takes the same blocks and shares no state, so each can have its own thread."""
+    """Each stage takes the same blocks and shares no state, so each can have its own process."""
 
     def __init__(self, plan: Plan) -> None:
         self.phasors: Stage[PhasorFrame] = Stage(plan, PhasorRun)
-        self.spectrum: Stage[SpectrumReport] = Stage(plan, SpectrumRun)
+        self.quality = QualityStage(plan)
 
-    def run(self, blocks: Iterable[Block]) -> Iterator[PhasorFrame | SpectrumReport]:
+    def run(self, blocks: Iterable[Block]) -> Iterator[PhasorFrame | QualityRecord]:
         """Run every stage in this thread, to the end of the samples."""
         for block in blocks:
             yield from self.phasors.process(block)
-            yield from self.spectrum.process(block)
+            yield from self.quality.process(block)
         yield from self.phasors.finish()
-        yield from self.spectrum.finish()
+        yield from self.quality.finish()

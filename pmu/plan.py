@@ -1,9 +1,10 @@
 """What is to be measured: all that the stages and outputs need to know in advance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from pmu.channels import Channel, Kind, PhaseSet, phase_sets
+from pmu.quality.settings import QualitySettings
 from pmu.standard import PerformanceClass
 
 MAX_FRAME_RATE = 240
@@ -21,6 +22,7 @@ class Plan:
     reference: tuple[int, ...]  # the channels that frequency is measured on
     performance_class: PerformanceClass = "P"
     estimator: str = DEFAULT_ESTIMATOR
+    quality: QualitySettings = field(default_factory=QualitySettings)
 
     @cached_property
     def sets(self) -> list[PhaseSet]:

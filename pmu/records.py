@@ -5,8 +5,9 @@ peaks on the UTC second, and grows while the frequency is above nominal. Times a
 window's centre. NaN means unavailable, and every output turns it into its own empty value.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
+from typing import Literal
 
 from pmu.arrays import Complexes, Floats
 from pmu.timebase.mapping import TimeQuality
@@ -20,6 +21,11 @@ class Flag(IntFlag):
     NO_SIGNAL = 4  # the reference is dead
     OUT_OF_RANGE = 8  # the reference is live, but has no fundamental in the tracking range
     TRANSIENT = 16  # the reference jumped inside the window
+    DIP = 32
+    SWELL = 64
+    INTERRUPTION = 128
+    NON_STATIONARY = 256  # a supply stepped inside the window; aggregates do not inherit it
+    INCOMPLETE = 512  # part of the interval was not measured
 
     @property
     def labels(self) -> list[str]:
@@ -27,6 +33,10 @@ class Flag(IntFlag):
 
 
 NO_FLAGS = Flag(0)
+FRAME_FLAGS = Flag.MISSING | Flag.CLIPPED | Flag.NO_SIGNAL | Flag.OUT_OF_RANGE | Flag.TRANSIENT
+
+EventKind = Literal["dip", "swell", "interruption", "rvc", "transient"]
+Interval = Literal["3s", "10s", "10min", "2h"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,13 +51,68 @@ class PhasorFrame:
 
 
 @dataclass(frozen=True, slots=True)
+class Components:
+    """The tones of one channel, by rising frequency."""
+
+    frequencies_hz: Floats
+    phasors: Complexes  # RMS, with the angle that each cosine has at the report's time
+    stationary: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """What is measured in each window, and aggregated over many."""
+
+    rms: Floats  # by channel
+    dc: Floats  # by channel
+    thd_percent: Floats  # by channel
+    tdd_percent: Floats  # by channel
+    harmonics: Floats  # by channel and order, 0 to 50
+    interharmonics: Floats  # by channel and the order below, 0 to 49
+    unbalance_percent: Floats  # by three-phase group: negative and zero sequence
+    power: Floats  # by load, in the columns of `quality.power`
+
+
+@dataclass(frozen=True, slots=True)
 class SpectrumReport:
     time_ns: int
     duration_s: float
     frequency_hz: float
-    rms: Floats  # by channel
-    thd_percent: Floats  # by channel
-    harmonics: Floats  # by channel and order, 0 to 50
-    interharmonics: Floats  # by channel and the order below, 0 to 49
+    values: Values
+    harmonic_angles_deg: Floats  # by channel and order
+    components: tuple[Components | None, ...]  # by channel
+    pinst: Floats  # by channel: the highest in the window
+    energy: Floats  # by load, in the columns of `quality.power`
     flags: Flag
     time_quality: TimeQuality
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: EventKind
+    time_ns: int  # its start
+    duration_s: float
+    extreme_v: float
+    nominal_v: float
+    rows: tuple[int, ...]  # the channels that it touched
+    changes_v: dict[str, float]  # what only this kind has
+    start_missed: bool  # it was under way when the samples began
+    unfinished: bool  # it was under way when they ended
+    flags: Flag
+    time_quality: TimeQuality
+
+
+@dataclass(frozen=True, slots=True)
+class Aggregate:
+    interval: Interval
+    time_ns: int  # its end
+    coverage: float  # the share of the interval that was measured
+    flags: Flag
+    time_quality: TimeQuality
+    frequency_hz: float
+    values: Values | None = None  # all but `10s`
+    energy: Floats | None = None
+    flicker: dict[str, Floats] = field(default_factory=dict)  # `pinst`, `pst` or `plt`, by channel
+
+
+QualityRecord = SpectrumReport | Event | Aggregate

@@ -1,16 +1,21 @@
 """Closed-form test signals, written without the signal model so that they can check it too."""
 
-from dataclasses import dataclass
+import json
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pmu.channels import Channel, reference_rows
+from pmu.formats.messages import Messages
 from pmu.pipeline import Pipeline
 from pmu.plan import Plan
+from pmu.quality.settings import QualitySettings
 from pmu.stream.block import Block
 from pmu.timebase.mapping import TimeBase, TimeQuality
 
 EPOCH_S = 1_790_000_000  # a present-day second, so that float time would lose digits
+TO_EVEN_HOUR_S = -EPOCH_S % 7200
 EPOCH_NS = EPOCH_S * 10**9
 LOCKED = TimeQuality(state="locked", source="test", error_bound_ns=0)
 SHIFTS = np.radians([[0], [-120], [120]])
@@ -35,8 +40,8 @@ def cosines(rms, radians, count=3):
     return np.sqrt(2) * rms * np.cos(radians + SHIFTS[:count])
 
 
-def blocks(samples, rate_hz, size=None, first_index=0):
-    timebase = TimeBase(EPOCH_NS, rate_hz, LOCKED)
+def blocks(samples, rate_hz, size=None, first_index=0, start_s=0):
+    timebase = TimeBase(EPOCH_NS + round(start_s * 1e9), rate_hz, LOCKED)
     size = size or samples.shape[1]
     for start in range(0, samples.shape[1], size):
         yield Block(first_index + start, samples[:, start : start + size], timebase)
@@ -69,8 +74,24 @@ def measure(samples, rate_hz, plan, size=None):
     return Frames.of(run_stage(Pipeline(plan).phasors, blocks(samples, rate_hz, size)))
 
 
-def spectra(samples, rate_hz, plan, size=None):
-    return run_stage(Pipeline(plan).spectrum, blocks(samples, rate_hz, size))
+def quality(samples, rate_hz, plan, size=None, start_s=0, **settings):
+    """The records by topic, as a user reads them but with NaN for null and times from EPOCH_S."""
+    source = blocks(samples, rate_hz, size, start_s=start_s)
+    return quality_of(source, replace(plan, quality=QualitySettings(**settings)))
+
+
+def quality_of(source, plan):
+    messages, found = Messages(plan), defaultdict(list)
+    for record in run_stage(Pipeline(plan).quality, source):
+        topic, text = messages.quality(record)
+        message = json.loads(text.replace(b"null", b"NaN"))
+        message["t"] = (message["time_ns"] - EPOCH_NS) / 1e9
+        found[message.get("interval", topic)].append(message)
+    return found
+
+
+def spectra(samples, rate_hz, plan, **settings):
+    return quality(samples, rate_hz, plan, **{"components": False} | settings)["spectrum"]
 
 
 def tve(measured, true):

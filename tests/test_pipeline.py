@@ -13,7 +13,7 @@ from tests.signals import Frames, blocks, cosines, run_stage, times, tve, voltag
 
 RATE_HZ = 50_000 / 31
 PLAN = voltage_plan(60)
-T = times(RATE_HZ, 0.9)
+T = times(RATE_HZ, 1.2)
 # Off nominal, then a fault, a dead spell and a return at another frequency.
 EVENTFUL = cosines(
     np.select([T < 0.3, T < 0.4, T < 0.55], [100, 40, 0], 90),
@@ -23,7 +23,7 @@ EVENTFUL = cosines(
 
 @pytest.mark.parametrize(
     ("stage", "method"),
-    [("spectrum", ()), *(("phasors", m) for m in [(), (120,), (60, "M"), (60, "P", "annex")])],
+    [("quality", ()), *(("phasors", m) for m in [(), (120,), (60, "M"), (60, "P", "annex")])],
     ids=str,
 )
 @given(sizes=st.lists(st.integers(0, 500), min_size=1, max_size=8).filter(any))
@@ -67,7 +67,7 @@ def test_state_does_not_grow(performance_class):
     for number in range(30):
         block = Block(1200 * number, second.samples, second.timebase)
         pipeline.phasors.process(block)
-        pipeline.spectrum.process(block)
+        pipeline.quality.process(block)
         used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[-1] - used[9] < second.samples.nbytes

@@ -1,6 +1,7 @@
 """The command line. Commands import their work late, so that each starts quickly."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -41,6 +42,8 @@ def _options(
 
 
 def main() -> None:
+    # Our matrices are small: more threads would only spin. NumPy has not been imported yet.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name in another script must not stop a run
     try:

@@ -32,8 +32,8 @@ def analyze(
         float | None,
         typer.Option(
             metavar="V",
-            help="Primary, phase to neutral. Under 5 % of it a line is dead. "
-            "[default: the highest level recorded]",
+            help="Primary, phase to neutral. Events are measured against it, and it picks the "
+            "flicker lamp. [default: the level at the start]",
         ),
     ] = None,
     performance_class: ClassName = "P",
@@ -42,11 +42,21 @@ def analyze(
         str | None,
         typer.Option(metavar="NAME", help="The code page of the names. [default: a guess]"),
     ] = None,
-    no_components: Annotated[bool, typer.Option("--no-components", hidden=True)] = False,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A configuration file, for its [power_quality] table."),
+    ] = None,
+    no_components: Annotated[
+        bool, typer.Option("--no-components", help="Skip MUSIC, the slowest part.")
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Measure a recording: phasors, frequency, RMS, harmonics and THD."""
+    """Measure a recording: phasors, harmonics, power, events and flicker."""
+    from msgspec.structs import replace
+
     from pmu import analysis
+    from pmu.config.schema import Config
+    from pmu.formats import toml
     from pmu.phasor.estimators import ESTIMATORS, check_estimator
     from pmu.sources.recording import Recording
 
@@ -56,8 +66,11 @@ def analyze(
     chosen_class = check_class(performance_class)
     check_choice("--estimator", estimator, ESTIMATORS)
 
+    quality = (toml.load(config, Config) if config else Config()).power_quality
+    quality = replace(quality, components=quality.components and not no_components)
+
     source = Recording(recording, nominal_hz, encoding)
-    plan = analysis.plan_for(source, rate, nominal_voltage, chosen_class, estimator)
+    plan = analysis.plan_for(source, rate, nominal_voltage, chosen_class, estimator, quality)
     check_estimator(plan, source.sample_rate_hz, "--estimator")
     with progress("Analysing", source.sample_count) as watch:
         summary = analysis.analyze(source, plan, out, force, watch)
@@ -69,8 +82,13 @@ def analyze(
 def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rates = f"{summary['sample_rate']:.7g} S/s, nominal {summary['nominal_frequency']} Hz"
     lines = [("Recording", f"{summary['station'] or summary['recording']}: {rates}")]
-    lines += [(name, ", ".join(members)) for name, members in summary["sets"].items()]
-    in_sets = {name for members in summary["sets"].values() for name in members}
+    sets = summary["sets"] | {
+        name: members
+        for name, members in summary["groups"].items()
+        if members not in summary["sets"].values()
+    }
+    lines += [(name, ", ".join(members)) for name, members in sets.items()]
+    in_sets = {name for members in sets.values() for name in members}
     if lone := [name for name in summary["channels"] if name not in in_sets]:
         lines.append(("Single", ", ".join(lone)))
 
@@ -88,4 +106,17 @@ def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
     lines.append(("Estimator", f"{summary['estimator']}, class {summary['class']}"))
     lines.append(("Frames", f"{summary['frames']} at {summary['frame_rate']} a second{flagged}"))
     lines.append(("Spectra", str(summary["spectrum_reports"])))
+    lines += [("Supply", _describe_supply(supply)) for supply in summary["supplies"]]
+    if loads := summary["loads"]:
+        lines.append(("Power", ", ".join(f"{load} at {volts}" for load, volts in loads.items())))
+    if summary["supplies"]:
+        events = ", ".join(f"{count} {kind}" for kind, count in summary["events"].items())
+        lines.append(("Events", events or "none"))
     return lines + [("Note", note) for note in summary["notes"]]
+
+
+def _describe_supply(supply: dict[str, Any]) -> str:
+    nominal_v, recorded_v = supply["nominal"], supply["recorded"]
+    origin = "as recorded" if nominal_v == recorded_v else f"recorded at {recorded_v:.7g} V"
+    names = ", ".join(supply["channels"])
+    return f"{names}: nominal {nominal_v:.7g} V, {origin}; {supply['lamp']} V lamp"

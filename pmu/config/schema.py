@@ -6,13 +6,15 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
-from pmu.channels import Kind, NominalFrequency, Phase
+from pmu.channels import LINE_PAIRS, Kind, NominalFrequency, Phase
 from pmu.formats.toml import Table
 from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
+from pmu.quality.settings import Amperes, QualitySettings
 from pmu.standard import PerformanceClass
 
 MAX_CHANNELS = 256
 MAX_STREAMS = 16
+MAX_ANALOGS = 256
 
 # C37.118's CFG-2 has 16 ASCII bytes for a name.
 Name = Annotated[
@@ -25,12 +27,14 @@ Name = Annotated[
 Port = Annotated[int, Meta(ge=0, le=65535)]  # 0 takes any free port
 IdCode = Annotated[int, Meta(ge=1, le=65534)]
 FrameRate = Annotated[int, Meta(ge=1, le=MAX_FRAME_RATE)]
+Analogs = Annotated[tuple[str, ...], Meta(max_length=MAX_ANALOGS)]
+Volts = Annotated[float, Meta(gt=0, le=1e7)]
 
 
 class StationTable(Table, frozen=True, kw_only=True):
     name: Name | None = None
     nominal_frequency_hz: NominalFrequency | None = None
-    nominal_voltage_v: Annotated[float, Meta(gt=0, le=1e7)] | None = None
+    nominal_voltage_v: Volts | None = None
     frame_rate: FrameRate | None = None
     performance_class: PerformanceClass = field(name="class", default="P")
     estimator: str = DEFAULT_ESTIMATOR
@@ -44,10 +48,17 @@ class ChannelTable(Table, frozen=True, kw_only=True):
     ratio: Annotated[float, Meta(ge=-1e9, le=1e9)] = 1.0
     circuit: str = ""
     input: str | None = None
+    nominal_voltage_v: Volts | None = None
+    demand_current_a: Amperes | None = None
 
     def __post_init__(self) -> None:
         if self.ratio == 0:
             raise ValueError("ratio must not be 0; a negative one reverses the polarity")
+        other_kinds = "demand_current_a" if self.kind == "voltage" else "nominal_voltage_v"
+        if getattr(self, other_kinds) is not None:
+            raise ValueError(f"{other_kinds} is not for a {self.kind}")
+        if self.kind == "current" and self.phase in LINE_PAIRS:
+            raise ValueError(f'phase "{self.phase}" is for a line-to-line voltage, not a current')
 
 
 def _check_address(address: str) -> None:
@@ -83,6 +94,7 @@ def shared_port(listeners: Mapping[str, Listener]) -> tuple[str, str, int] | Non
 class C37118Table(Listener, frozen=True, kw_only=True):
     port: Port = 4712
     idcode: IdCode = 1
+    analogs: Analogs = ()
 
 
 class ZeromqTable(Listener, frozen=True, kw_only=True):
@@ -114,6 +126,7 @@ class StreamTable(Table, frozen=True, kw_only=True):
     idcode: IdCode | None = None
     address: str | None = None
     port: Port | None = None
+    analogs: Analogs | None = None
 
     def __post_init__(self) -> None:
         if self.address is not None:
@@ -125,5 +138,6 @@ class Config(Table, frozen=True, kw_only=True):
     station: StationTable = StationTable()
     channels: Annotated[tuple[ChannelTable, ...], Meta(max_length=MAX_CHANNELS)] = ()
     source: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it); the driver checks these keys
+    power_quality: QualitySettings = QualitySettings()
     outputs: OutputsTable = OutputsTable()
     streams: Annotated[tuple[StreamTable, ...], Meta(max_length=MAX_STREAMS)] = ()

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pmu.calibration import Calibration
-from pmu.channels import PHASES, Channel, reference_rows, with_nominal_voltage
+from pmu.channels import Channel, reference_rows, with_nominal_voltage
 from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config, OutputsTable
 from pmu.config.streams import Stream, resolve_streams
 from pmu.driver import Context, Source
 from pmu.errors import InputError
 from pmu.formats import toml
 from pmu.plan import Plan
+from pmu.quality.wiring import Wiring
 from pmu.sources.registry import open_source
 from pmu.timebase.clock import Clock
 
@@ -59,6 +60,11 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
 
     channels, rows, ratios = _channels(config.channels, info.inputs)
     channels = with_nominal_voltage(channels, station.nominal_voltage_v)
+    if config.channels:
+        own = zip(channels, config.channels, strict=True)
+        channels = tuple(
+            replace(c, nominal_rms=e.nominal_voltage_v or c.nominal_rms) for c, e in own
+        )
     names = [channel.name for channel in channels]
     if station.frequency_from not in (None, *names):
         raise InputError(
@@ -67,13 +73,14 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
         )
     preferred = station.frequency_from or (None if config.channels else info.reference)
     reference = reference_rows(channels, preferred)
-    method = (station.performance_class, station.estimator)
+    method = (station.performance_class, station.estimator, config.power_quality)
     plan = Plan(channels, nominal_hz, station.frame_rate or nominal_hz, reference, *method)
+    derived = plan.phasor_names[len(names) :] + [group.name for group in Wiring(channels).groups]
     for row, name in enumerate(names):
-        if name in names[:row] + plan.phasor_names[len(names) :]:
+        if name in names[:row] + derived:
             raise InputError(
-                f'channels[{row + 1}].name: "{name}" is taken; each channel and each sequence '
-                "component needs its own name"
+                f'channels[{row + 1}].name: "{name}" is taken; each channel, sequence '
+                "component and three-phase group needs its own name"
             )
 
     default_name = "SIMULATED PMU" if info.simulated else "REPLAY" if info.replayed else "PMU"
@@ -95,11 +102,12 @@ def _channels(
     rows = []
     for number, entry in enumerate(entries, 1):
         for other in channels:
-            same_place = (other.kind, other.circuit, other.phase)
-            if entry.phase in PHASES and same_place == (entry.kind, entry.circuit, entry.phase):
+            same_place = (other.kind, other.circuit) == (entry.kind, entry.circuit)
+            same_lines = set(str(other.phase)) == set(str(entry.phase))
+            if same_place and same_lines and entry.phase not in (None, "N"):
                 raise InputError(
                     f"channels[{number}].phase: {other.name} is already the {entry.kind} of phase "
-                    f"{entry.phase}; expected another phase, or another circuit"
+                    f"{other.phase}; expected another phase, or another circuit"
                 )
         rows.append(_input_row(entry, inputs, f"channels[{number}]"))
         raw = inputs[rows[-1]]
@@ -111,6 +119,8 @@ def _channels(
                 phase=entry.phase,
                 circuit=entry.circuit,
                 nominal_rms=raw.nominal_rms * abs(entry.ratio),
+                demand_rms=entry.demand_current_a or 0.0,
+                idle=False,
                 full_scale=raw.full_scale * abs(entry.ratio),
             )
         )

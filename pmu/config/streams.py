@@ -6,12 +6,14 @@ from pmu.config.schema import C37118Table, Config, StreamTable, shared_port
 from pmu.errors import InputError
 from pmu.phasor.estimators import check_estimator
 from pmu.plan import Plan
+from pmu.quality.headlines import Headline, headlines
 
 
 @dataclass(frozen=True)
 class Stream:
     plan: Plan
     c37118: C37118Table
+    analogs: tuple[Headline, ...]
     key: str  # the table that gives its port, for messages
 
 
@@ -34,9 +36,26 @@ def resolve_streams(config: Config, plan: Plan, sample_rate_hz: float) -> tuple[
             port=shared.port if entry.port is None else entry.port,
             idcode=entry.idcode or shared.idcode,
         )
-        streams.append(Stream(own_plan, c37118, key))
+        if entry.analogs is None:
+            analogs = _analogs(shared.analogs, plan, "outputs.c37118")
+        else:
+            analogs = _analogs(entry.analogs, plan, key)
+        streams.append(Stream(own_plan, c37118, analogs, key))
     _refuse_clashes(config, streams)
     return tuple(streams)
+
+
+def _analogs(names: tuple[str, ...], plan: Plan, key: str) -> tuple[Headline, ...]:
+    known = {headline.name: headline for headline in headlines(plan)}
+    for name in names:
+        if name not in known:
+            owner = name.rpartition(".")[0]
+            choices = [each.name for each in known.values() if each.owner == owner]
+            choices = choices or [*dict.fromkeys(f"{each.owner}.*" for each in known.values())]
+            raise InputError(
+                f'{key}.analogs: no value is named "{name}"; expected {", ".join(choices)}'
+            )
+    return tuple(known[name] for name in names)
 
 
 def _refuse_clashes(config: Config, streams: list[Stream]) -> None:

@@ -9,6 +9,7 @@ from typing import Self
 
 from pmu.config.station import Station
 from pmu.daemon.worker import Worker
+from pmu.formats.messages import QUALITY_TOPICS
 from pmu.formats.text import printable
 from pmu.outputs import systemd
 from pmu.outputs.c37118 import C37118Server
@@ -16,7 +17,7 @@ from pmu.outputs.http import HttpServer
 from pmu.outputs.state import State, StreamState
 from pmu.outputs.zeromq import ZeromqPublisher
 from pmu.pipeline import Pipeline
-from pmu.records import PhasorFrame, SpectrumReport
+from pmu.records import PhasorFrame, QualityRecord
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S
@@ -57,7 +58,9 @@ class Daemon:
                     )
             if outputs.zeromq.enabled:
                 self._zeromq = stack.enter_context(closing(ZeromqPublisher(outputs.zeromq, state)))
-                topics = ", ".join([*map(self._zeromq.topic, state.streams), "spectrum", "status"])
+                topics = ", ".join(
+                    [*map(self._zeromq.topic, state.streams), *QUALITY_TOPICS, "status"]
+                )
                 self.endpoints.append(("ZeroMQ", f"{self._zeromq.url}  topics {topics}"))
             if outputs.http.enabled:
                 http = stack.enter_context(closing(HttpServer(outputs.http, state)))
@@ -74,8 +77,9 @@ class Daemon:
         urgent_first = sorted(self._streams, key=lambda stream: stream.state.latency_limit_s)
         longest_read = math.ceil(_LONGEST_READ_S * source.info.sample_rate_hz)
         with ExitStack() as stack:
-            worker = Worker(Pipeline(self._station.plan).spectrum, self._publish_report)
+            worker = Worker(self._station.plan, self._publish_quality)
             stack.callback(worker.close)
+            self.state.worker_pid = worker.pid
             source.start()
             stack.callback(source.stop)
             systemd.notify("READY=1", f"STATUS=Measuring: {printable(source.info.description)}")
@@ -108,7 +112,7 @@ class Daemon:
             idcode = stream.state.idcode
             log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
 
-    def _publish_report(self, report: SpectrumReport) -> None:
+    def _publish_quality(self, record: QualityRecord) -> None:
         if self._zeromq:
-            self._zeromq.publish_report(report)
-        self.state.count_report(report)
+            self._zeromq.publish_quality(record)
+        self.state.count(record)

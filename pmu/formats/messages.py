@@ -6,11 +6,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from pmu.formats.quality_fields import QualityFields
 from pmu.plan import Plan
-from pmu.records import PhasorFrame, SpectrumReport
+from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 FORMAT_VERSION = 1
+QUALITY_TOPICS = ("spectrum", "event", "aggregate")
 
 
 class Messages:
@@ -18,6 +20,7 @@ class Messages:
 
     def __init__(self, plan: Plan, simulated: bool = False, replayed: bool = False) -> None:
         self._plan = plan
+        self._fields = QualityFields(plan)
         self._origin = {"simulated": simulated, "replayed": replayed}
         self._sent: Counter[str] = Counter()
 
@@ -27,21 +30,18 @@ class Messages:
         angles = np.angle(frame.phasors, deg=True).tolist()
         polar = zip(self._plan.phasor_names, magnitudes, angles, strict=True)
         channels = {name: {"mag": magnitude, "ang": angle} for name, magnitude, angle in polar}
-        return self._measurement(
-            topic, frame, rocof=frame.rocof_hz_per_s, channels=channels, **stream
-        )
+        rates = {"frequency": frame.frequency_hz, "rocof": frame.rocof_hz_per_s}
+        return self._measurement(topic, frame, **rates, channels=channels, **stream)
 
-    def spectrum(self, report: SpectrumReport) -> bytes:
-        channels = {
-            channel.name: {
-                "rms": float(report.rms[row]),
-                "thd": float(report.thd_percent[row]),
-                "harmonics": report.harmonics[row].tolist(),
-                "interharmonics": report.interharmonics[row].tolist(),
-            }
-            for row, channel in enumerate(self._plan.channels)
-        }
-        return self._measurement("spectrum", report, duration=report.duration_s, channels=channels)
+    def quality(self, record: QualityRecord) -> tuple[str, bytes]:
+        """Its topic, and its message."""
+        if isinstance(record, SpectrumReport):
+            topic, fields = "spectrum", self._fields.spectrum(record)
+        elif isinstance(record, Event):
+            topic, fields = "event", self._fields.event(record)
+        else:
+            topic, fields = "aggregate", self._fields.aggregate(record)
+        return topic, self._measurement(topic, record, **fields)
 
     def encode(self, topic: str, time_ns: int, quality: TimeQuality, **fields: Any) -> bytes:
         seq = self._sent[topic]
@@ -51,15 +51,12 @@ class Messages:
             head | {"time_ns": time_ns, "time_quality": quality} | self._origin | fields
         )
 
-    def _measurement(
-        self, topic: str, record: PhasorFrame | SpectrumReport, **fields: Any
-    ) -> bytes:
+    def _measurement(self, topic: str, record: PhasorFrame | QualityRecord, **fields: Any) -> bytes:
         return self.encode(
             topic,
             record.time_ns,
             record.time_quality,
             flagged=bool(record.flags),
             flags=record.flags.labels,
-            frequency=record.frequency_hz,
             **fields,
         )

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 import threading
 from typing import cast
@@ -30,8 +31,10 @@ class C37118Server:
         self.stream = stream
         self.clients: set[_Client] = set()
         source = state.source
+        self._analogs = settings.analogs
+        names = [analog.name for analog in self._analogs]
         self._encoder = StreamEncoder(
-            stream.plan, state.station, stream.idcode, source.simulated, source.replayed
+            stream.plan, state.station, stream.idcode, names, source.simulated, source.replayed
         )
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(
@@ -42,7 +45,15 @@ class C37118Server:
 
     def publish_frame(self, frame: PhasorFrame) -> None:
         if self.clients:
-            self._loop.call_soon_threadsafe(self._broadcast, self._encoder.data(frame))
+            records = [self.state.latest(analog.origin) for analog in self._analogs]
+            values = [
+                analog.read(record) if record else math.nan
+                for analog, record in zip(self._analogs, records, strict=True)
+            ]
+            flagged = any(record and record.flags for record in records)
+            self._loop.call_soon_threadsafe(
+                self._broadcast, self._encoder.data(frame, values, flagged)
+            )
 
     def close(self) -> None:
         asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result()

@@ -1,8 +1,8 @@
 """Prometheus metrics, read from the state at each scrape so that none can go stale."""
 
 import math
-from collections.abc import Iterable, Iterator
-from itertools import accumulate
+from collections.abc import Iterator
+from itertools import accumulate, chain
 from operator import attrgetter
 
 import numpy as np
@@ -16,28 +16,29 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from pmu import __version__
-from pmu.channels import Kind
+from pmu.outputs.gauges import UNITS, gauge, gauges
+from pmu.outputs.quality_metrics import QualityMetrics
 from pmu.outputs.state import LATENCY_BOUNDS_S, State
-from pmu.records import Flag
+from pmu.records import FRAME_FLAGS
 from pmu.timebase.mapping import NS_PER_S
-
-_UNITS: dict[Kind, str] = {"voltage": "volts", "current": "amperes"}
 
 
 def make_registry(state: State) -> CollectorRegistry:
     registry = CollectorRegistry()
     registry.register(_StateCollector(state))
     ProcessCollector(namespace="pmu", registry=registry)
+    ProcessCollector(namespace="pmu_worker", pid=lambda: state.worker_pid, registry=registry)
     return registry
 
 
 class _StateCollector(Collector):
     def __init__(self, state: State) -> None:
         self._state = state
+        self._quality = QualityMetrics(state)
 
     def collect(self) -> Iterator[Metric]:
-        for part in (_identity, _health, _streams, _phasors, _spectrum):
-            yield from (metric for metric in part(self._state) if metric.samples)
+        parts = [part(self._state) for part in (_identity, _health, _streams, _phasors)]
+        yield from (metric for metric in chain(*parts, self._quality.collect()) if metric.samples)
 
 
 def _identity(state: State) -> Iterator[Metric]:
@@ -46,8 +47,8 @@ def _identity(state: State) -> Iterator[Metric]:
     )
     info.add_metric([__version__, state.station, state.source.description], 1)
     yield info
-    yield _gauge("simulated", "1 if the signal is simulated.", state.source.simulated)
-    yield _gauge("replayed", "1 if the signal is a recording.", state.source.replayed)
+    yield gauge("simulated", "1 if the signal is simulated.", state.source.simulated)
+    yield gauge("replayed", "1 if the signal is a recording.", state.source.replayed)
 
 
 def _health(state: State) -> Iterator[Metric]:
@@ -62,12 +63,13 @@ def _health(state: State) -> Iterator[Metric]:
         ("frames_dropped", "Frames lost to gaps in the samples.", counters.skipped_frames),
         ("spectrum_reports", "Spectrum reports made.", state.spectrum_reports),
         ("spectrum_blocks_dropped", "Blocks lost to a full queue.", state.dropped_blocks),
+        ("components_skipped", "Reports made without them, to catch up.", state.hurried_reports),
         ("c37118_frames_dropped", "Frames kept from slow clients.", unsent),
         ("c37118_clients_refused", "Clients over the limit.", refused),
         ("c37118_commands_ignored", "Commands not obeyed.", ignored),
     ):
         yield CounterMetricFamily(f"pmu_{name}_total", meaning, count)
-    yield _gauge("c37118_clients", "C37.118 clients connected.", state.clients)
+    yield gauge("c37118_clients", "C37.118 clients connected.", state.clients)
 
     bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
     yield HistogramMetricFamily(
@@ -79,8 +81,8 @@ def _health(state: State) -> Iterator[Metric]:
 
     quality = state.time_quality
     bound_s = math.nan if quality.error_bound_ns is None else quality.error_bound_ns / NS_PER_S
-    yield _gauge("time_locked", "1 if timestamps are locked to UTC.", quality.locked)
-    yield _gauge("time_error_bound_seconds", "The most that timestamps can be off.", bound_s)
+    yield gauge("time_locked", "1 if timestamps are locked to UTC.", quality.locked)
+    yield gauge("time_error_bound_seconds", "The most that timestamps can be off.", bound_s)
 
 
 def _streams(state: State) -> Iterator[Metric]:
@@ -104,50 +106,20 @@ def _streams(state: State) -> Iterator[Metric]:
             family.add_metric([idcode], count(each))
         yield family
     clients = [(idcode, each.clients) for idcode, each in counters.items()]
-    yield _gauges("stream_clients", "C37.118 clients connected.", clients, label="idcode")
+    yield gauges("stream_clients", "C37.118 clients connected.", clients, label="idcode")
 
 
 def _phasors(state: State) -> Iterator[Metric]:
     if (frame := state.frame) is None:
         return
-    yield _gauge("frequency_hertz", "Frequency.", frame.frequency_hz)
-    yield _gauge("rocof_hertz_per_second", "Rate of change of frequency.", frame.rocof_hz_per_s)
-    raised = [(flag.labels[0], float(flag in frame.flags)) for flag in Flag]
-    yield _gauges("frame_flag", "1 if the latest frame has this flag.", raised, label="flag")
+    yield gauge("frequency_hertz", "Frequency.", frame.frequency_hz)
+    yield gauge("rocof_hertz_per_second", "Rate of change of frequency.", frame.rocof_hz_per_s)
+    raised = [(flag.labels[0], float(flag in frame.flags)) for flag in FRAME_FLAGS]
+    yield gauges("frame_flag", "1 if the latest frame has this flag.", raised, label="flag")
     kinds = state.plan.phasor_kinds
-    yield from _by_kind("phasor_magnitude", "Fundamental RMS.", kinds, np.abs(frame.phasors))
-    angles = zip(state.plan.phasor_names, np.angle(frame.phasors, deg=True), strict=True)
-    yield _gauges("phasor_angle_degrees", "Synchrophasor angle.", angles)
-
-
-def _spectrum(state: State) -> Iterator[Metric]:
-    if (report := state.report) is None:
-        return
-    kinds = state.plan.phasor_kinds[: len(state.plan.channels)]
-    yield _gauge("spectrum_flagged", "1 if RMS and THD are in doubt.", bool(report.flags))
-    yield from _by_kind("rms", "True RMS over 10 or 12 cycles.", kinds, report.rms)
-    ratios = zip((name for name, _ in kinds), report.thd_percent / 100, strict=True)
-    yield _gauges("thd_ratio", "Total harmonic distortion; 0.05 is 5 %.", ratios)
-
-
-def _by_kind(
-    name: str, meaning: str, kinds: list[tuple[str, Kind]], values: Iterable[float]
-) -> Iterator[Metric]:
-    named = list(zip(kinds, values, strict=True))
-    for wanted, unit in _UNITS.items():
+    named = list(zip(kinds, np.abs(frame.phasors), strict=True))
+    for wanted, unit in UNITS.items():
         chosen = [(channel, value) for (channel, kind), value in named if kind == wanted]
-        yield _gauges(f"{name}_{unit}", meaning, chosen)
-
-
-def _gauges(
-    name: str, meaning: str, values: Iterable[tuple[str, float]], label: str = "channel"
-) -> Metric:
-    family = GaugeMetricFamily(f"pmu_{name}", meaning, labels=[label])
-    for key, value in values:
-        if math.isfinite(value):
-            family.add_metric([key], value)
-    return family
-
-
-def _gauge(name: str, meaning: str, value: float) -> Metric:
-    return GaugeMetricFamily(f"pmu_{name}", meaning, float(value) if math.isfinite(value) else None)
+        yield gauges(f"phasor_magnitude_{unit}", "Fundamental RMS.", chosen)
+    angles = zip(state.plan.phasor_names, np.angle(frame.phasors, deg=True), strict=True)
+    yield gauges("phasor_angle_degrees", "Synchrophasor angle.", angles)

@@ -1,16 +1,18 @@
 """What the daemon is doing now, for the outputs that are asked rather than told."""
 
 from bisect import bisect_left
+from collections import Counter
 from dataclasses import dataclass, field
 
 from pmu.driver import SourceInfo
 from pmu.plan import Plan
-from pmu.records import PhasorFrame, SpectrumReport
+from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.standard import latency_limit_s
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 _FRESH_NS = 2 * NS_PER_S
+_INTERVALS_S = {"3s": 3.7, "10s": 10, "10min": 600, "2h": 7200}  # at their longest
 _NO_TIME = TimeQuality(state="unlocked", source="none")
 
 LATENCY_BOUNDS_S = (0.02, 0.025, 0.0275, 0.03, 1 / 30, 0.036, 0.04, 0.05, 0.1, 0.25, 1.0)
@@ -76,6 +78,10 @@ class State:
     last_report: SpectrumReport | None = None
     spectrum_reports: int = 0
     dropped_blocks: int = 0  # never analysed, for a full queue
+    hurried_reports: int = 0  # made without components, for a long queue
+    aggregates: dict[str, Aggregate] = field(default_factory=dict)  # the last of each interval
+    events: Counter[str] = field(default_factory=Counter)
+    worker_pid: int = 0
 
     @property
     def plan(self) -> Plan:
@@ -104,9 +110,26 @@ class State:
         frame = self.frame
         return frame.time_quality if frame else _NO_TIME
 
-    def count_report(self, report: SpectrumReport) -> None:
-        self.last_report = report
-        self.spectrum_reports += 1
+    def latest(self, origin: str) -> SpectrumReport | Aggregate | None:
+        """The report, or the aggregate of that interval, unless the next one is overdue."""
+        if origin == "spectrum":
+            return self.report
+        if (aggregate := self.aggregates.get(origin)) is None:
+            return None
+        age_ns = self.clock.now_ns() - aggregate.time_ns
+        return aggregate if age_ns < _INTERVALS_S[origin] * NS_PER_S + _FRESH_NS else None
+
+    def count(self, record: QualityRecord) -> None:
+        if isinstance(record, Aggregate):
+            self.aggregates[record.interval] = record
+        elif isinstance(record, Event):
+            self.events[record.kind] += 1
+        else:
+            self.last_report = record
+            self.spectrum_reports += 1
+            spoiled = record.flags & (Flag.MISSING | Flag.CLIPPED)
+            skipped = self.plan.quality.components and not (spoiled or any(record.components))
+            self.hurried_reports += skipped
 
 
 def _fresh(clock: Clock, time_ns: int) -> bool:

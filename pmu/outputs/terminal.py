@@ -12,6 +12,7 @@ from pmu.channels import UNITS
 from pmu.formats.text import printable
 from pmu.outputs.state import State
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.records import FRAME_FLAGS, NO_FLAGS
 from pmu.timebase.mapping import NS_PER_S
 
 if TYPE_CHECKING:
@@ -65,7 +66,8 @@ def _screen(state: State) -> "Text":
         screen.append(" SIMULATED " if state.source.simulated else " REPLAY ", "reverse yellow")
     screen.append(f"\n{_number(frame.frequency_hz, '7.4f')} Hz", "bold")
     screen.append(f"  {_number(frame.rocof_hz_per_s, '+7.3f')} Hz/s  ")
-    screen.append(" ".join(frame.flags.labels), "bold red")
+    flags = frame.flags | (report.flags & ~FRAME_FLAGS if report else NO_FLAGS)
+    screen.append(" ".join(flags.labels), "bold red")
 
     screen.append(f"\n\n{'':16}{'Magnitude':>14}{'Angle':>10}{'RMS':>14}{'THD':>10}\n", "dim")
     for row, (name, kind) in enumerate(plan.phasor_kinds):
@@ -73,10 +75,11 @@ def _screen(state: State) -> "Text":
         line = f"{printable(name):16.16}{_number(magnitude, '12.3f')} {UNITS[kind]}"
         line += f"{_number(math.degrees(angle_rad), '9.2f')}°"
         if report and row < len(plan.channels):
-            line += f"{_number(report.rms[row], '12.3f')} {UNITS[kind]}"
-            line += f"{_number(report.thd_percent[row], '8.2f')} %"
+            line += f"{_number(report.values.rms[row], '12.3f')} {UNITS[kind]}"
+            line += f"{_number(report.values.thd_percent[row], '8.2f')} %"
         screen.append(f"{line}\n")
     totals = f"{counters.frames} frames, {counters.skipped_frames} dropped"
+    totals += f"; events: {sum(state.events.copy().values())}"
     screen.append(f"\n{totals}; C37.118 clients: {state.clients}. Ctrl-C stops.", "dim")
     return screen
 

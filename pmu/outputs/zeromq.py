@@ -11,7 +11,7 @@ from pmu.config.schema import ZeromqTable
 from pmu.formats.messages import Messages
 from pmu.outputs.listening import cannot_listen, endpoint
 from pmu.outputs.state import State, StreamState
-from pmu.records import PhasorFrame, SpectrumReport
+from pmu.records import PhasorFrame, QualityRecord
 
 _LINGER_MS = 200
 _MAX_SUBSCRIPTION_BYTES = 1024
@@ -44,8 +44,9 @@ class ZeromqPublisher:
         topic = self.topic(stream)
         self._send(topic.encode(), self._messages.phasor(topic, frame, _identity(stream)))
 
-    def publish_report(self, report: SpectrumReport) -> None:
-        self._send(b"spectrum", self._messages.spectrum(report))
+    def publish_quality(self, record: QualityRecord) -> None:
+        topic, message = self._messages.quality(record)
+        self._send(topic.encode(), message)
 
     def publish_status(self) -> None:
         state = self._state

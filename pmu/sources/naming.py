@@ -1,10 +1,11 @@
 """What a recorder's labels say about a channel: its kind, and its place in a three-phase set."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pmu.channels import PHASES, Kind, Phase
+from pmu.channels import LINE_PAIRS, PHASES, Kind, Phase
 
 _UNIT = re.compile(
     r"(?P<prefix>k|K|m|M|u|µ|μ|к|К|м|(?i:kilo))?"
@@ -13,7 +14,11 @@ _UNIT = re.compile(
 _PREFIXES = {"": 1.0, "m": 1e-3, "м": 1e-3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
 _COMPUTED = re.compile(r"(?i)(?<![a-z])(mag|magnitude|rms|ang|angle)(?![a-z])")
 _NEUTRAL = re.compile(r"(?i)(?<![a-z])3?[uvi][ _]?(n|g|e|0|o)\d?(?![a-z])")
-_LINE_PAIR = re.compile(r"[UV][ _]?(AB|BC|CA|AC|12|23|31|21|32|13)(?![A-Z\d])")
+_LINE_PAIR = re.compile(
+    r"[UV][ _]?(?:([ABC])[-_]?([ABC])|([RST])[-_]?([RST])|L?([123])(?:[-_]?L|-)?([123]))(?![A-Z\d])"
+)
+_NUMBERED = re.compile(r"[UV][ _]?(10|11|14|22|33)(?!\d)")  # then V12 is the twelfth
+_AS_ABC = str.maketrans("RST123", "ABCABC")
 
 # Cyrillic letters that look like A, B and C, and are used for them.
 _LOOKALIKES = str.maketrans("АВС", "ABC")
@@ -56,10 +61,41 @@ def lone_phase(label: Label) -> Phase | None:
     return "N" if neutral else None
 
 
+def line_pairs(labels: Sequence[Label]) -> dict[int, tuple[Phase, str]]:
+    """For each line-to-line voltage: its two lines, and the rest of its name."""
+    names = [label.name.upper().translate(_LOOKALIKES) for label in labels]
+    numbered = any(_NUMBERED.search(name) for name in names)
+    pairs = {}
+    for row, (label, name) in enumerate(zip(labels, names, strict=True)):
+        lines, rest = label.phase.upper().translate(_LOOKALIKES), ""
+        if (match := _LINE_PAIR.search(name)) and not (numbered and match[5]):
+            lines, rest = "".join(match.groups("")), name.replace(match[0], "")
+        lines = re.sub(r"[-L ]", "", lines).translate(_AS_ABC)
+        if label.kind == "voltage" and lines in LINE_PAIRS:
+            pairs[row] = (lines, rest)
+    return pairs
+
+
+def find_deltas(labels: Sequence[Label]) -> list[dict[int, Phase]]:
+    """The line-to-line voltages of each circuit: those named alike, or else listed together."""
+    pairs = line_pairs(labels)
+    shared = Counter(rest for _, rest in pairs.values())
+    found: list[dict[int, Phase]] = []
+    latest: dict[str, dict[int, Phase]] = {}
+    for row, (lines, rest) in pairs.items():
+        key = rest if shared[rest] > 1 else ""
+        if key not in latest or any(set(lines) == set(other) for other in latest[key].values()):
+            latest[key] = {}
+            found.append(latest[key])
+        latest[key][row] = lines
+    return found
+
+
 def find_sets(labels: Sequence[Label]) -> list[tuple[int, ...]]:
     """The positions of phases A, B and C of each set. The surest evidence is used first."""
     names = [label.name.upper().translate(_LOOKALIKES) for label in labels]
     fields = [label.phase.upper().translate(_LOOKALIKES) for label in labels]
+    pairs = line_pairs(labels)
     sets: list[tuple[int, ...]] = []
     taken: set[int] = set()
     for rows in (
@@ -70,7 +106,7 @@ def find_sets(labels: Sequence[Label]) -> list[tuple[int, ...]]:
         # The phase field overrules the names: I1, I2 and I3 may be phase A of three feeders.
         one_phase = fields[rows[0]] in PHASES and fields[rows[0]] == fields[rows[1]]
         one_kind = len({labels[row].kind for row in rows}) == 1
-        between_lines = all(_LINE_PAIR.search(names[row]) for row in rows)
+        between_lines = all(row in pairs for row in rows)
         if one_kind and not (one_phase or between_lines or taken.intersection(rows)):
             sets.append(rows)
             taken.update(rows)

@@ -88,7 +88,10 @@ class Recording:
         blocks = (block for _, block in self._rows(list(self._units)))
         characters = survey(blocks, len(self._units), self.nominal_frequency_hz)
         if not any(character.live for character in characters):
-            raise InputError(f"{self.path}: no AC signal near {self.nominal_frequency_hz} Hz")
+            problem = f"no AC signal near {self.nominal_frequency_hz} Hz"
+            if not any(each.level_rms and not each.direct for each in characters):
+                raise InputError(f"{self.path}: {problem}")
+            self.notes.append(f"There is {problem}.")
         candidates = []
         for (column, unit), character in zip(self._units.items(), characters, strict=True):
             analog = self._file.header.analogs[column]

@@ -1,13 +1,14 @@
 """Chooses a recording's waveforms, and describes them as channels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pmu.channels import PHASES, Channel, phase_sets, reference_rows
-from pmu.sources.naming import Label, find_sets, lone_phase, looks_computed
+from pmu.quality.wiring import Wiring
+from pmu.sources.levels import TRACE_SHARE, with_inferred_voltages
+from pmu.sources.naming import Label, find_deltas, find_sets, lone_phase, looks_computed
 from pmu.sources.survey import Character
-
-_TRACE_SHARE = 0.01  # of the strongest channel of its kind: pick-up on an idle input
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,21 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
             name=candidate.label.name,
             kind=candidate.label.kind,
             phase=lone_phase(candidate.label),
+            circuit=str(row),
             nominal_rms=candidate.character.level_rms,
             skew_s=candidate.skew_s,
         )
-        for candidate in candidates
+        for row, candidate in enumerate(candidates)
     ]
-    for rows in find_sets([candidate.label for candidate in candidates]):
-        for row, phase in zip(rows, PHASES, strict=True):
-            channels[row] = replace(channels[row], phase=phase, circuit=str(rows[0]))
+    labels = [candidate.label for candidate in candidates]
+    wyes = [dict(zip(rows, PHASES, strict=True)) for rows in find_sets(labels)]
+    for phases in (*find_deltas(labels), *wyes):
+        for row, phase in phases.items():
+            channels[row] = replace(channels[row], phase=phase, circuit=str(min(phases)))
+    channels = _paired(with_inferred_voltages(channels, [c.character for c in candidates]))
 
     taken = {name for found in phase_sets(channels) for name in found.sequence_names}
+    taken |= {group.name for group in Wiring(channels).groups}
     for row, candidate in enumerate(candidates):
         while (name := channels[row].name) in taken:
             channels[row] = replace(channels[row], name=f"{name} ({candidate.column + 1})")
@@ -56,11 +62,25 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
     return tuple(channels)
 
 
+def _paired(channels: list[Channel]) -> list[Channel]:
+    """A current joins the circuit of the voltage whose name differs in the letter I alone."""
+    voltages = {c.name.upper(): c for c in channels if c.kind == "voltage" and not c.idle}
+    joined: dict[str, str] = {}
+    for channel in channels:
+        name = channel.name.upper()
+        for match in re.finditer("I", name if channel.kind == "current" else ""):
+            for letter in "VU":
+                twin = voltages.get(name[: match.start()] + letter + name[match.end() :])
+                if twin and twin.phase == channel.phase and twin.circuit not in joined.values():
+                    joined.setdefault(channel.circuit, twin.circuit)
+    return [replace(c, circuit=joined.get(c.circuit, c.circuit)) for c in channels]
+
+
 def best_reference(channels: Sequence[Channel], candidates: Sequence[Candidate]) -> str:
     """The best channel for frequency, among those that carry more than a trace of signal."""
     live = [
         c for c, candidate in zip(channels, candidates, strict=True) if candidate.character.live
-    ]
+    ] or list(channels)
     strongest = {c.kind: c.nominal_rms for c in sorted(live, key=lambda c: c.nominal_rms)}
-    strong = [c for c in live if c.nominal_rms >= _TRACE_SHARE * strongest[c.kind]]
+    strong = [c for c in live if c.nominal_rms >= TRACE_SHARE * strongest[c.kind]]
     return strong[reference_rows(strong)[0]].name

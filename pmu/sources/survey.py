@@ -15,16 +15,20 @@ _LEAST_CYCLES = 2
 @dataclass(frozen=True)
 class Character:
     level_rms: float  # of the mains-frequency tone, at its strongest
+    opening_rms: float  # of all that varies, in the first two cycles
     live: bool  # that tone stands out from whatever else varies
     direct: bool  # it keeps to one side of zero: a battery, or a magnitude that a relay computed
 
 
 def survey(blocks: Iterable[Block], channel_count: int, nominal_hz: int) -> list[Character]:
     tone, varying, total, strongest, above, below = np.zeros((6, channel_count))
+    opening = None
     for window, cycles in _windows(blocks, nominal_hz):
         known = ~np.isnan(window)
         mean = np.nansum(window, axis=1) / np.maximum(known.sum(axis=1), 1)
         swing = np.where(known, window - mean[:, None], 0)
+        if opening is None:
+            opening = swing[:, : round(_LEAST_CYCLES * window.shape[1] / cycles)].std(axis=1)
         window_tone = _tone_power(swing, cycles)
         window_varying = np.mean(swing**2, axis=1)
         tone += window_tone
@@ -37,10 +41,8 @@ def survey(blocks: Iterable[Block], channel_count: int, nominal_hz: int) -> list
     # Room for 150 % THD, and for an offset of twice the peak.
     live = (tone > 0.3 * varying) & (tone > 0.1 * total)
     direct = ~live & (np.minimum(above, below) < 0.01 * np.maximum(above, below))
-    return [
-        Character(float(np.sqrt(power)), bool(is_live), bool(is_direct))
-        for power, is_live, is_direct in zip(strongest, live, direct, strict=True)
-    ]
+    columns = (np.sqrt(strongest), strongest if opening is None else opening, live, direct)
+    return [Character(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
 
 
 def _tone_power(swing: Floats, cycles: int) -> Floats:

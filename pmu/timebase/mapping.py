@@ -49,3 +49,12 @@ def frame_time_ns(number: int, frame_rate: int) -> int:
 def first_frame_from(time_ns: int, frame_rate: int) -> int:
     """Number of the first frame at or after `time_ns`."""
     return -(-time_ns * frame_rate // NS_PER_S)
+
+
+def worse(earlier: TimeQuality | None, later: TimeQuality) -> TimeQuality:
+    """The quality of an interval that has had both."""
+
+    def rank(quality: TimeQuality) -> tuple[bool, bool, int]:
+        return not quality.locked, quality.error_bound_ns is None, quality.error_bound_ns or 0
+
+    return later if earlier is None or earlier is later else max(earlier, later, key=rank)

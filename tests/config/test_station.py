@@ -46,6 +46,17 @@ def test_channels_choose_their_inputs_and_the_reference(tmp_path):
     assert (station.plan.phasor_names, station.plan.reference) == (["VA", "feeder"], (1,))
 
 
+def test_a_delta_takes_the_line_voltage_and_a_channel_may_have_its_own(tmp_path):
+    text = "station.nominal_voltage_v = 100\n"
+    for name, more in (("AB", ""), ("CB", ""), ("A", "circuit = 'aux'\nnominal_voltage_v = 57")):
+        text += f"[[channels]]\nname = 'V{name}'\nkind = 'voltage'\nphase = '{name}'\n"
+        text += f"input = 'VA'\n{more}\n"
+    text += "[[channels]]\nname = 'IA'\nkind = 'current'\ndemand_current_a = 400"
+    *voltages, current = load(tmp_path, text).plan.channels
+    assert [c.nominal_rms for c in voltages] == pytest.approx([173.205, 173.205, 57], abs=1e-3)
+    assert current.demand_rms == 400
+
+
 def test_a_stream_takes_what_it_leaves_out_from_the_station(tmp_path):
     text = """
     station = { class = "M", frame_rate = 30 }
@@ -53,7 +64,7 @@ def test_a_stream_takes_what_it_leaves_out_from_the_station(tmp_path):
     streams = [{}, { class = "P", frame_rate = 60, estimator = "annex", idcode = 4, port = 5001 }]
     """
     found = [
-        (s.plan.performance_class, s.plan.frame_rate, s.plan.estimator, *astuple(s.c37118)[1:])
+        (s.plan.performance_class, s.plan.frame_rate, s.plan.estimator, *astuple(s.c37118)[1:4])
         for s in load(tmp_path, text).streams
     ]
     assert found == [("M", 30, "default", "::1", 5000, 3), ("P", 60, "annex", "::1", 5001, 4)]
@@ -114,6 +125,24 @@ def test_a_resaved_file_means_the_same(tmp_path, encoding, newline):
             "streams[1].estimator: annex has no class M filter for 50 frames/s at 60 Hz",
         ),
         (f"streams = [{'{},' * 17}]", "expected a list of 0 to 16"),
+        ("power_quality.dip_percent = 0.9", "dip_percent: 0.9 is not allowed; expected a number"),
+        ("power_quality.dip_percent = 99", "power_quality: hysteresis_percent is too wide"),
+        ("power_quality = { dip_percent = 20, interruption_percent = 19 }", "must be under dip_"),
+        ("power_quality.lamp_v = 100", "lamp_v: 100 is not allowed; expected 120 or 230"),
+        (
+            "outputs.c37118.analogs = ['VA.tdd']",
+            'analogs: no value is named "VA.tdd"; expected VA.rms',
+        ),
+        (
+            "streams = [{ analogs = ['P'] }]",
+            'streams[1].analogs: no value is named "P"; expected VA.*',
+        ),
+        (VA + "demand_current_a = 5", "channels[1]: demand_current_a is not for a voltage"),
+        (VA.replace("voltage", "current").replace('"A"', '"AB"'), "is for a line-to-line voltage"),
+        (
+            VA.replace('"A"', '"AB"') + VA.replace('"A"', '"BA"'),
+            "channels[2].phase: VA is already the voltage of phase AB",
+        ),
         ("[station", "not valid TOML"),
         (b"\n# S\xfcd", "line 2 is not UTF-8"),
     ],

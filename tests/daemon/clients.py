@@ -114,7 +114,7 @@ def tshark(frames, folder):
         for field in packet.find("proto[@name='synphasor']").iter("field"):
             name = field.get("name").removeprefix("synphasor.")
             fields.setdefault(name, []).append(
-                field.get("showname" if name == "phasor" else "show")
+                field.get("showname" if name in ("phasor", "analog_value") else "show")
             )
         packets.append(fields)
     return packets

@@ -19,7 +19,7 @@ class Rig:
         daemon = stack.enter_context(Daemon(load_station(config, self.clock), self.clock))
         self.urls = {name: text.split()[0] for name, text in reversed(daemon.endpoints)}
         self.endpoints = daemon.endpoints
-        stop = threading.Event()
+        self.stop = stop = threading.Event()
         self.running = stack.enter_context(ThreadPoolExecutor()).submit(daemon.run, stop.is_set)
         for step in (self.running.result, self.clock.release, stop.set):
             stack.callback(step)

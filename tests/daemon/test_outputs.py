@@ -90,7 +90,7 @@ def test_every_output_at_once(start, tmp_path, nominal_hz, rate_hz):
     messages = subscriber.between(first_s, first_s + 3)
     assert [len(messages[topic]) for topic in ("phasor", "status")] == [3 * nominal_hz, 3]
     assert len(messages["spectrum"]) in (14, 15)  # real cycles, which are a little long
-    for topic in messages.values():
+    for topic in (messages[name] for name in ("phasor", "spectrum", "status")):
         assert set(np.diff([message["seq"] for message in topic])) == {1}
         assert all(message["simulated"] for message in topic)
     for message in messages["phasor"]:
@@ -188,7 +188,8 @@ def test_a_dead_line_and_lost_time_show_in_every_output(start, tmp_path):
     assert packet["digital_status_word"] == ["0x8004"]
     messages = subscriber.between(now_s, now_s + 0.3)
     for message in messages["phasor"] + messages["spectrum"]:
-        assert (message["frequency"], message["flags"]) == (None, ["no_signal"])
+        events = ["dip", "interruption"] if "duration" in message else []
+        assert (message["frequency"], message["flags"]) == (None, ["no_signal", *events])
         assert message["time_quality"]["state"] == "unlocked"
     values = rig.metrics()
     assert "pmu_frequency_hertz" not in values and "pmu_time_error_bound_seconds" not in values

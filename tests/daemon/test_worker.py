@@ -1,14 +1,15 @@
 import threading
+from itertools import takewhile
 
 import numpy as np
 import pytest
 
 from pmu.daemon.worker import Worker
-from pmu.pipeline import Pipeline
+from pmu.records import SpectrumReport
 from tests.daemon.clients import wait_for
 from tests.signals import blocks, cosines, times, voltage_plan
 
-SAMPLES = cosines(100, 2 * np.pi * 50 * times(1000, 30))
+SAMPLES = cosines(100, 2 * np.pi * 50 * times(1000, 100))
 
 
 def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
@@ -18,16 +19,22 @@ def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
         unstuck.wait()
         reports.append(report)
 
-    worker = Worker(Pipeline(voltage_plan(50)).spectrum, publish)
-    taken = [worker.offer(block) for block in blocks(SAMPLES, 1000, 20)]
+    worker = Worker(voltage_plan(50), publish)
+    taken = list(takewhile(worker.offer, blocks(SAMPLES, 1000, 20)))
     unstuck.set()
     worker.close()
-    assert 600 <= sum(taken) < 620
-    np.testing.assert_allclose([report.rms for report in reports], 100, rtol=1e-4)
+    assert 600 <= len(taken) < 1500  # the queue, and what the pipes hold
+    reports = [report for report in reports if isinstance(report, SpectrumReport)]
+    assert len(reports) >= len(taken) // 10 - 1
+    np.testing.assert_allclose([report.values.rms for report in reports], 100, rtol=1e-4)
+    # It left out the components while it was far behind, and only then.
+    assert not all(any(report.components) for report in reports)
+    assert all(all(report.components) for report in reports[-20:])
 
 
 def test_a_failure_reaches_the_frame_thread():
-    worker = Worker(Pipeline(voltage_plan(50, count=1)).spectrum, print)
+    worker = Worker(voltage_plan(50, count=1), print)
     block = next(blocks(SAMPLES, 1000))
-    with pytest.raises(RuntimeError, match="analysis thread has failed"):
+    with pytest.raises(RuntimeError, match="power-quality process has failed"):
         wait_for(lambda: worker.offer(block) is None)
+    worker.close()

@@ -1,6 +1,6 @@
 import pytest
 
-from pmu.sources.naming import Label, Unit, find_sets, parse_unit
+from pmu.sources.naming import Label, Unit, find_deltas, find_sets, parse_unit
 
 
 @pytest.mark.parametrize(
@@ -53,3 +53,21 @@ def test_three_phase_sets(channels, sets):
 def test_a_set_is_of_one_kind():
     kinds = ["voltage", "current", "voltage"]
     assert find_sets([Label(p, p, kind) for p, kind in zip("ABC", kinds, strict=True)]) == []
+
+
+@pytest.mark.parametrize(
+    ("channels", "deltas"),
+    [
+        ("VAB VBC VCA", [{0: "AB", 1: "BC", 2: "CA"}]),
+        ("U21 U32", [{0: "BA", 1: "CB"}]),
+        ("UL1L2 U_L2-L3 Urt", [{0: "AB", 1: "BC", 2: "AC"}]),
+        ("F5-Vab F6-Vbc F7-Vab F8-Vbc", [{0: "AB", 1: "BC"}, {2: "AB", 3: "BC"}]),
+        ("bus.VAB line.VAB bus.VBC line.VBC", [{0: "AB", 2: "BC"}, {1: "AB", 3: "BC"}]),
+        ("x:AB y:L2-L3", [{0: "AB", 1: "BC"}]),
+        ("V10 V11 V12 V13", []),
+        ("VA VB VC VAN VABC", []),
+    ],
+)
+def test_line_to_line_voltages(channels, deltas):
+    labels = [Label(*entry.partition(":")[::2], "voltage") for entry in channels.split()]
+    assert find_deltas(labels) == deltas

@@ -1,18 +1,20 @@
-"""The frames of our own stream: floating-point polar phasors and one digital word."""
+"""The frames of our own stream: floating-point polar phasors and analogs, and one digital word."""
 
 import struct
 from bisect import bisect_right
+from collections.abc import Sequence
 
 import numpy as np
 
 from pmu.formats.c37118.envelope import TIME_BASE, Frame, FrameType, encode
 from pmu.plan import Plan
-from pmu.records import Flag, PhasorFrame
+from pmu.records import FRAME_FLAGS, Flag, PhasorFrame
 from pmu.timebase.mapping import TimeQuality
 
 _FORMAT_FLOAT_POLAR = 0b1111
 _NAME_BYTES = 16
-_REPLAYED_BIT, _SIMULATED_BIT = 14, 15
+_ANALOG_FLAGGED_BIT, _REPLAYED_BIT, _SIMULATED_BIT = 13, 14, 15
+_ANALOG_RMS = 1  # of the kinds that the standard has, the nearest to a value over many cycles
 
 _STAT_ABSENT_DATA = 0b10 << 14
 _STAT_UNSYNCHRONISED = 1 << 13
@@ -24,21 +26,27 @@ _CLOCK_UNRELIABLE = 0xF
 
 class StreamEncoder:
     def __init__(
-        self, plan: Plan, station: str, idcode: int, simulated: bool, replayed: bool
+        self,
+        plan: Plan,
+        station: str,
+        idcode: int,
+        analogs: Sequence[str],
+        simulated: bool,
+        replayed: bool,
     ) -> None:
         self._idcode = idcode
         self._origin_bits = simulated << _SIMULATED_BIT | replayed << _REPLAYED_BIT
-        self._configuration = _configuration_body(plan, station, idcode)
+        self._configuration = _configuration_body(plan, station, idcode, analogs)
 
-    def data(self, frame: PhasorFrame) -> bytes:
+    def data(self, frame: PhasorFrame, analogs: Sequence[float], analog_flagged: bool) -> bytes:
         stat = _time_stat(frame.time_quality)
         # In a transient only the frequency is NaN; a PDC must keep the phasors of a fault.
         if frame.flags & ~Flag.TRANSIENT:
             stat |= _STAT_ABSENT_DATA
         polar = np.column_stack([np.abs(frame.phasors), np.angle(frame.phasors)])
-        digital = frame.flags | self._origin_bits
-        tail = struct.pack(">ffH", frame.frequency_hz, frame.rocof_hz_per_s, digital)
-        body = stat.to_bytes(2) + polar.astype(">f4").tobytes() + tail
+        digital = int(frame.flags) | analog_flagged << _ANALOG_FLAGGED_BIT | self._origin_bits
+        floats = np.append(polar, [frame.frequency_hz, frame.rocof_hz_per_s, *analogs])
+        body = stat.to_bytes(2) + floats.astype(">f4").tobytes() + digital.to_bytes(2)
         return self._encode(FrameType.DATA, body, frame.time_ns, frame.time_quality)
 
     def configuration(self, frame_type: FrameType, time_ns: int, quality: TimeQuality) -> bytes:
@@ -60,26 +68,31 @@ def _time_stat(quality: TimeQuality) -> int:
     return code << 6 | (0 if quality.locked else _STAT_UNSYNCHRONISED | _STAT_UNLOCKED_LONG)
 
 
-def _configuration_body(plan: Plan, station: str, idcode: int) -> bytes:
-    bits = {flag.bit_length() - 1: str(flag.name) for flag in Flag}
+def _configuration_body(plan: Plan, station: str, idcode: int, analogs: Sequence[str]) -> bytes:
+    bits = {flag.bit_length() - 1: str(flag.name) for flag in FRAME_FLAGS}
     bits |= {_REPLAYED_BIT: "REPLAYED", _SIMULATED_BIT: "SIMULATED"}
+    if analogs:
+        bits[_ANALOG_FLAGGED_BIT] = "ANALOG_FLAGGED"
     digital_names = [bits.get(bit, f"SPARE_{bit}") for bit in range(16)]
     count = len(plan.phasor_kinds)
     return b"".join(
         [
             struct.pack(">IH", TIME_BASE, 1),
             _field(station),
-            struct.pack(">5H", idcode, _FORMAT_FLOAT_POLAR, count, 0, 1),
-            *map(_field, [*_short_names(plan.phasor_names), *digital_names]),
+            struct.pack(">5H", idcode, _FORMAT_FLOAT_POLAR, count, len(analogs), 1),
+            *map(
+                _field, [*_short_names(plan.phasor_names), *_short_names(analogs), *digital_names]
+            ),
             # Floats need no scale, but a reader that applies one must find unity.
             *(((kind == "current") << 24 | 100_000).to_bytes(4) for _, kind in plan.phasor_kinds),
+            (_ANALOG_RMS << 24 | 1).to_bytes(4) * len(analogs),
             struct.pack(">HH", 0, sum(1 << bit for bit in bits)),
             struct.pack(">HHh", plan.nominal_frequency_hz == 50, 0, plan.frame_rate),
         ]
     )
 
 
-def _short_names(names: list[str]) -> list[str]:
+def _short_names(names: Sequence[str]) -> list[str]:
     """A recording's names may be too long or not ASCII; number those that would become alike."""
     short = [_field(name).decode().rstrip() for name in names]
     return [

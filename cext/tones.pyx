@@ -1,0 +1,157 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""The sums that a least-squares fit of many tones needs.
+
+Time t is in samples from the middle of the window. Row k of `tones` holds a, b and w, for
+a cos(w t) + b sin(w t). Its three unknowns are a, b, and a change of w times |a + jb| times the
+window's length, which gives all three the same scale. The last unknown is DC.
+"""
+
+from libc.math cimport M_PI, cos, fabs, hypot, sin
+
+include "dot.pxi"
+include "tile.pxi"
+
+
+def subtract(const double[:, ::1] tones, double[::1] samples):
+    """Take the tones out of `samples`, in place."""
+    cdef double[TILE] cosines, sines
+    cdef Py_ssize_t count = samples.shape[0], k, n, part, done
+    cdef double a, b, c, s, turn_c, turn_s
+    cdef double* tile
+    with nogil:
+        for k in range(tones.shape[0]):
+            fill_turns(tones[k, 2], cosines, sines)
+            c, s = cos(-0.5 * (count - 1) * tones[k, 2]), sin(-0.5 * (count - 1) * tones[k, 2])
+            turn_c, turn_s = cos(TILE * tones[k, 2]), sin(TILE * tones[k, 2])
+            for part in range((count + TILE - 1) // TILE):
+                done = part * TILE
+                a, b = tones[k, 0] * c + tones[k, 1] * s, tones[k, 1] * c - tones[k, 0] * s
+                tile = &samples[done]
+                for n in range(min(<Py_ssize_t>TILE, count - done)):
+                    tile[n] -= a * cosines[n] + b * sines[n]
+                c, s = c * turn_c - s * turn_s, c * turn_s + s * turn_c
+
+
+def gradient(
+    const double[:, ::1] tones, const double[::1] residual, double[::1] ramped, double[::1] out
+):
+    """The residual's product with the model's derivative by each unknown. `ramped` is scratch."""
+    cdef double[TILE] cosines, sines
+    cdef Py_ssize_t count = residual.shape[0], k, n, part, done, size
+    cdef double c, s, turn_c, turn_s, real, imag, ramp_c, ramp_s, a, b
+    with nogil:
+        out[:] = 0
+        for n in range(count):
+            ramped[n] = residual[n] * (n - 0.5 * (count - 1)) / count
+            out[3 * tones.shape[0]] += residual[n]
+        for k in range(tones.shape[0]):
+            fill_turns(tones[k, 2], cosines, sines)
+            c, s = cos(-0.5 * (count - 1) * tones[k, 2]), sin(-0.5 * (count - 1) * tones[k, 2])
+            turn_c, turn_s = cos(TILE * tones[k, 2]), sin(TILE * tones[k, 2])
+            ramp_c = ramp_s = 0
+            for part in range((count + TILE - 1) // TILE):
+                done = part * TILE
+                size = min(<Py_ssize_t>TILE, count - done)
+                real, imag = dot(&residual[done], cosines, size), dot(&residual[done], sines, size)
+                out[3 * k] += real * c - imag * s
+                out[3 * k + 1] += real * s + imag * c
+                real, imag = dot(&ramped[done], cosines, size), dot(&ramped[done], sines, size)
+                ramp_c += real * c - imag * s
+                ramp_s += real * s + imag * c
+                c, s = c * turn_c - s * turn_s, c * turn_s + s * turn_c
+            a, b = direction(tones, k)
+            out[3 * k + 2] = b * ramp_c - a * ramp_s
+
+
+def normal_matrix(
+    const double[:, ::1] tones, Py_ssize_t count, bint tapered, double[:, ::1] halves,
+    double[:, ::1] out,
+):
+    """The products of those derivatives with each other, in closed form. `halves` is scratch.
+
+    If `tapered`, each sample has the weight 1 + cos(2 pi t / count).
+    """
+    cdef Py_ssize_t last = 3 * tones.shape[0], i, j, m, n
+    cdef double ai, bi, aj, bj
+    cdef double[4] dc = [1, 0, 1, 0]
+    cdef Window window = Window(count, cos(M_PI / count), sin(M_PI / count), tapered)
+    cdef Sums minus, plus
+    with nogil:
+        for i in range(tones.shape[0]):
+            halves[i, 0], halves[i, 1] = cos(0.5 * tones[i, 2]), sin(0.5 * tones[i, 2])
+            halves[i, 2] = cos(0.5 * count * tones[i, 2])
+            halves[i, 3] = sin(0.5 * count * tones[i, 2])
+            halves[i, 4], halves[i, 5] = direction(tones, i)
+        for i in range(tones.shape[0]):
+            ai, bi, m = halves[i, 4], halves[i, 5], 3 * i
+            for j in range(i + 1):
+                aj, bj, n = halves[j, 4], halves[j, 5], 3 * j
+                plus = pair_sums(&halves[i, 0], &halves[j, 0], 1, &window)
+                minus = pair_sums(&halves[i, 0], &halves[j, 0], -1, &window)
+                out[m, n] = 0.5 * (minus.flat + plus.flat)
+                out[m + 1, n + 1] = 0.5 * (minus.flat - plus.flat)
+                out[m, n + 1] = out[m + 1, n] = 0
+                out[m, n + 2] = -0.5 * aj * (plus.ramp - minus.ramp)
+                out[m + 1, n + 2] = 0.5 * bj * (plus.ramp + minus.ramp)
+                out[m + 2, n] = -0.5 * ai * (plus.ramp + minus.ramp)
+                out[m + 2, n + 1] = 0.5 * bi * (plus.ramp - minus.ramp)
+                out[m + 2, n + 2] = 0.5 * (
+                    bi * bj * (minus.square + plus.square) + ai * aj * (minus.square - plus.square)
+                )
+            plus = pair_sums(&halves[i, 0], dc, 1, &window)
+            out[last, m], out[last, m + 1], out[last, m + 2] = plus.flat, 0, -ai * plus.ramp
+        out[last, last] = count
+        for m in range(last):
+            for n in range(m + 1, last + 1):
+                out[m, n] = out[n, m]
+
+
+cdef struct Window:
+    double count
+    double bin_c  # the cosine and sine of half a bin
+    double bin_s
+    bint tapered
+
+
+cdef struct Sums:  # over the window, with u = t / count
+    double flat  # of cos(w t)
+    double ramp  # of u sin(w t)
+    double square  # of u^2 cos(w t)
+
+
+cdef inline Sums pair_sums(
+    const double* one, const double* other, double sign, const Window* window
+) noexcept nogil:
+    # At the sum or the difference of two frequencies. The taper adds half of each next bin.
+    cdef double c = one[0] * other[0] - sign * one[1] * other[1]
+    cdef double s = one[1] * other[0] + sign * one[0] * other[1]
+    cdef double far_c = one[2] * other[2] - sign * one[3] * other[3]
+    cdef double far_s = one[3] * other[2] + sign * one[2] * other[3]
+    cdef double bin_c = window.bin_c, bin_s = window.bin_s
+    cdef Sums total = sums(c, s, far_c, far_s, window.count), side
+    cdef int turn
+    for turn in range(2 * window.tapered):
+        side = sums(c * bin_c - s * bin_s, s * bin_c + c * bin_s, -far_c, -far_s, window.count)
+        total.flat += 0.5 * side.flat
+        total.ramp += 0.5 * side.ramp
+        total.square += 0.5 * side.square
+        bin_s = -bin_s
+    return total
+
+
+cdef inline Sums sums(double c, double s, double far_c, double far_s, double count) noexcept nogil:
+    # The Dirichlet kernel and its derivatives, from the cosine and sine of w / 2 and count w / 2.
+    cdef double spread = (1 - 1 / (count * count)) / 12, x = 2 * count * s * c, flat, ramp
+    if fabs(s) * count < 2e-3:  # a series, where the quotients lose their digits
+        flat = count if c * far_c > 0 else -count
+        return Sums(
+            flat * (1 - spread * x * x / 2), flat * spread * x, flat * (spread - x * x / 160)
+        )
+    flat = far_s / s
+    ramp = 0.5 * (flat * c / count - far_c) / s
+    return Sums(flat, ramp, 3 * spread * flat - ramp * c / (s * count))
+
+
+cdef inline (double, double) direction(const double[:, ::1] tones, Py_ssize_t k) noexcept nogil:
+    cdef double peak = hypot(tones[k, 0], tones[k, 1])
+    return tones[k, 0] / peak, tones[k, 1] / peak

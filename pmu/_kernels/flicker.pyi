@@ -1,0 +1,14 @@
+from pmu.arrays import Floats
+
+def demodulate(
+    samples: Floats, low_pass: Floats, delays: Floats, first: int, step: int, out: Floats
+) -> None: ...
+def perceive(
+    values: Floats,
+    level_rms: float,
+    level_gain: float,
+    weighting: Floats,
+    weighting_delays: Floats,
+    smoothing: Floats,
+    smoothing_delays: Floats,
+) -> float: ...

@@ -1,0 +1,57 @@
+"""One narrow band of a window, shifted to zero and thinned out to a few dozen samples."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from pmu.arrays import Complexes, Floats
+from pmu.components.fit import Tones
+
+_WIDTH_BINS = 42  # and so about the number of samples
+_RESTORED_BINS = 32  # known tones this near the centre are put back, to be found anew
+
+
+class Band:
+    """Its filter is short, and never runs off the window's ends, so a tone stays a pure tone."""
+
+    def __init__(self, count: int, centre_bins: float) -> None:
+        self._count = count
+        self._centre_bins = centre_bins
+        self.hop = max(1, count // _WIDTH_BINS)
+        self.radians_per_bin = math.tau * self.hop / count
+        self._taps, self._lags, self.times = _layout(count, self.hop)
+
+    def series(self, left: Floats, tones: Tones) -> Complexes:
+        """The band of the residual `left` with the nearby `tones` put back."""
+        turn = -1j * math.tau * self._centre_bins
+        taps = (self._taps * np.exp(turn * self._lags)).view(float).reshape(3, self.hop, 2)
+        parts = left[: (len(self.times) + 2) * self.hop].reshape(-1, self.hop) @ taps
+        filtered = (parts[0, :-2] + parts[1, 1:-1] + parts[2, 2:]).view(complex)[:, 0]
+
+        # A real tone is two complex ones, and near either end of the spectrum both are in the band.
+        bins = np.concatenate([tones.bins, -tones.bins, self._count - tones.bins, [0]])
+        image = tones.phasors.conj() / 2
+        aliased = image * (-1) ** (self._count - 1)
+        amplitudes = np.concatenate([tones.phasors / 2, image, aliased, [tones.dc]])
+        near = np.abs(bins - self._centre_bins) < min(_RESTORED_BINS, self._count / 2)
+        offsets = bins[near] - self._centre_bins
+        restored = self.columns(offsets) @ (amplitudes[near] * self.gains(offsets))
+        return np.asarray(filtered * np.exp(turn * self.times) + restored)
+
+    def columns(self, offsets_bins: Floats) -> Complexes:
+        return np.asarray(np.exp(self.times[:, None] * (1j * math.tau * offsets_bins)))
+
+    def gains(self, offsets_bins: Floats) -> Floats:
+        halves = math.pi / self._count * offsets_bins + 1e-30
+        return np.asarray((np.sin(self.hop * halves) / (self.hop * np.sin(halves))) ** 3)
+
+
+@lru_cache(maxsize=16)
+def _layout(count: int, hop: int) -> tuple[Floats, Floats, Floats]:
+    """The taps of three moving means, their times, and the outputs' times, all in windows."""
+    box = np.full(hop, 1 / hop)
+    taps = np.append(np.convolve(np.convolve(box, box), box), [0, 0])
+    middle = 1.5 * (hop - 1)
+    starts = hop * np.arange(count // hop - 2)
+    return taps, (np.arange(3 * hop) - middle) / count, (starts + middle - (count - 1) / 2) / count

@@ -1,0 +1,1 @@
+"""Dips, swells, interruptions, rapid voltage changes and transients."""

@@ -1,0 +1,83 @@
+"""Rapid voltage changes, as in IEC 61000-4-30 edition 3."""
+
+from collections import deque
+
+from pmu.events.half_cycles import Cycle
+from pmu.events.span import Span
+
+
+class RapidChange:
+    """A phase is steady while its last second of levels lies within the threshold of their mean."""
+
+    def __init__(self, threshold: float, nominal_hz: int, phases: int) -> None:
+        self._threshold = threshold
+        self._length = 2 * nominal_hz
+        self._levels = [deque[float](maxlen=self._length) for _ in range(phases)]
+        self._starts_ns = [deque[int](maxlen=self._length) for _ in range(phases)]
+        self._steady = [True] * phases
+        self._before: list[float] = []  # each phase's mean when the event began
+        self.open: Span | None = None
+
+    def stays_steady(self, phase: int, levels: list[float]) -> bool:
+        """A quick test: if it holds, those levels start nothing."""
+        every = [*self._levels[phase], *levels]
+        return not every or max(every) - min(every) <= self._threshold
+
+    def skip(self, cycles: list[Cycle]) -> None:
+        for cycle in cycles:
+            self._keep(cycle)
+
+    def process(self, cycle: Cycle) -> Span | None:
+        """Gives the event that this cycle ends."""
+        phase, span = cycle.phase, self.open
+        levels, starts_ns = self._levels[phase], self._starts_ns[phase]
+        if span and levels and starts_ns[0] >= span.start_ns:
+            self._note(span, phase, levels[0])  # it is leaving, so it was not the new steady state
+        self._keep(cycle)
+        mean = sum(levels) / self._length
+        departure = max(max(levels) - mean, mean - min(levels))
+        if span is None:
+            if departure <= self._threshold:
+                return None
+            self._before = self._means(cycle.level)
+            self._before[phase] = (mean * self._length - cycle.level) / (self._length - 1)
+            early = abs(cycle.early_level - mean) > self._threshold
+            start_ns = cycle.start_ns if early else cycle.middle_ns
+            span = self.open = Span("rvc", start_ns, start_ns, cycle.level, phase)
+            self._steady = [False] * len(self._steady)
+        if departure > self._threshold:
+            span.phases.add(phase)
+        span.end_ns = cycle.end_ns
+        # The hysteresis is half the threshold. The end is dated back to the steady second's start.
+        self._steady[phase] = departure <= self._threshold / 2 and starts_ns[0] >= span.start_ns
+        if not all(self._steady):
+            return None
+        after = self._means(cycle.level)
+        for other, level in enumerate(after):
+            self._note(span, other, level)
+        shifts = [new - old for new, old in zip(after, self._before, strict=True)]
+        span.changes["steady_change"] = max(shifts, key=abs)
+        span.close(max(each[0] for each in self._starts_ns))
+        self.open = None
+        return span
+
+    def finish(self) -> None:
+        """Bring an open event up to date: no steady state will follow."""
+        for phase, levels in enumerate(self._levels):
+            for start_ns, level in zip(self._starts_ns[phase], levels, strict=True):
+                if self.open and start_ns >= self.open.start_ns:
+                    self._note(self.open, phase, level)
+
+    def _keep(self, cycle: Cycle) -> None:
+        # The first level stands for the second before it, so that a change soon after is seen.
+        count = 1 if self._levels[cycle.phase] else self._length
+        self._levels[cycle.phase].extend([cycle.level] * count)
+        self._starts_ns[cycle.phase].extend([cycle.start_ns] * count)
+
+    def _means(self, otherwise: float) -> list[float]:
+        return [sum(levels) / self._length if levels else otherwise for levels in self._levels]
+
+    def _note(self, span: Span, phase: int, level: float) -> None:
+        if abs(level - self._before[phase]) > abs(span.extreme - self._before[span.extreme_phase]):
+            span.extreme, span.extreme_phase = level, phase
+        span.changes["largest_change"] = span.extreme - self._before[span.extreme_phase]

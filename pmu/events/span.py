@@ -1,0 +1,27 @@
+"""An event while it is being followed."""
+
+from dataclasses import dataclass, field
+
+from pmu.records import NO_FLAGS, EventKind, Flag
+
+
+@dataclass(slots=True)
+class Span:
+    """Levels are shares of the nominal RMS."""
+
+    kind: EventKind
+    start_ns: int
+    end_ns: int  # as far as it has been seen
+    extreme: float
+    extreme_phase: int
+    phases: set[int] = field(default_factory=set)
+    changes: dict[str, float] = field(default_factory=dict)
+    start_missed: bool = False
+    unfinished: bool = True
+    flags: Flag = NO_FLAGS
+
+    def close(self, end_ns: int) -> None:
+        self.end_ns, self.unfinished = max(end_ns, self.start_ns), False
+
+    def overlaps(self, start_ns: int, end_ns: int) -> bool:
+        return self.start_ns < end_ns and (self.unfinished or self.end_ns > start_ns)

@@ -1,0 +1,83 @@
+"""The power-quality metrics. The configuration alone fixes how many series there can be."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client.core import CounterMetricFamily, Metric
+
+from pmu.outputs.gauges import UNITS, gauge, gauges
+from pmu.outputs.state import State
+from pmu.quality.headlines import headlines
+from pmu.quality.power import ENERGY_COLUMNS
+from pmu.quality.wiring import Wiring
+from pmu.records import EventKind, Flag, Interval
+
+_SECONDS_PER_HOUR = 3600
+
+# For each quantity: the metric, its meaning, its label, and the factor to its unit.
+_GAUGES = {
+    "rms": ("rms_{unit}", "True RMS over 10 or 12 cycles.", "channel", 1),
+    "dc": ("dc_{unit}", "Mean over 10 or 12 cycles.", "channel", 1),
+    "thd": ("thd_ratio", "Total harmonic distortion; 0.05 is 5 %.", "channel", 0.01),
+    "tdd": ("tdd_ratio", "Total demand distortion; 0.05 is 5 %.", "channel", 0.01),
+    "pinst": ("flicker_pinst", "Highest Pinst over 10 or 12 cycles.", "channel", 1),
+    "pst": ("flicker_pst", "Short-term flicker of the last 10 minutes.", "channel", 1),
+    "plt": ("flicker_plt", "Long-term flicker of the last 2 hours.", "channel", 1),
+    "u2": ("unbalance_negative_ratio", "Negative over positive sequence.", "group", 0.01),
+    "u0": ("unbalance_zero_ratio", "Zero over positive sequence.", "group", 0.01),
+    "p": ("active_power_watts", "Active power.", "load", 1),
+    "q": ("reactive_power_vars", "Reactive power of the fundamental.", "load", 1),
+    "s": ("apparent_power_voltamperes", "Apparent power.", "load", 1),
+    "pf": ("power_factor_ratio", "Active over apparent power.", "load", 1),
+}
+
+
+class QualityMetrics:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._headlines = list(headlines(state.plan))
+        self._loads = [load.name for load in Wiring(state.plan.channels).loads]
+
+    def collect(self) -> Iterator[Metric]:
+        for part in (self._values, self._flags, self._totals):
+            yield from part()
+
+    def _values(self) -> Iterator[Metric]:
+        state, series = self._state, defaultdict(list)
+        for headline in self._headlines:
+            if record := state.latest(headline.origin):
+                name, meaning, label, factor = _GAUGES[headline.quantity]
+                if label == "channel":
+                    name = name.format(unit=UNITS[state.plan.channels[headline.row].kind])
+                series[name, meaning, label].append(
+                    (headline.owner, factor * headline.read(record))
+                )
+        for (name, meaning, label), values in series.items():
+            yield gauges(name, meaning, values, label)
+        if counted := state.latest("10s"):
+            yield gauge("mean_frequency_hertz", "The 10-second frequency.", counted.frequency_hz)
+
+    def _flags(self) -> Iterator[Metric]:
+        if report := self._state.report:
+            yield gauge("spectrum_flagged", "1 if RMS and THD are in doubt.", bool(report.flags))
+            raised = [(flag.labels[0], float(flag in report.flags)) for flag in ~Flag.INCOMPLETE]
+            yield gauges("spectrum_flag", "1 if the latest report has this flag.", raised, "flag")
+        latest = {interval: self._state.latest(interval) for interval in get_args(Interval)}
+        flagged = [(interval, float(bool(each.flags))) for interval, each in latest.items() if each]
+        yield gauges("aggregate_flagged", "1 if the latest has a flag.", flagged, "interval")
+
+    def _totals(self) -> Iterator[Metric]:
+        events = CounterMetricFamily("pmu_events_total", "Events that have ended.", labels=["kind"])
+        for kind in get_args(EventKind):
+            events.add_metric([kind], self._state.events[kind])
+        yield events
+        energy = CounterMetricFamily(
+            "pmu_active_energy_joules_total", "Since the start.", labels=["load", "direction"]
+        )
+        if report := self._state.last_report:
+            for load, totals in zip(self._loads, report.energy, strict=True):
+                for direction in ("import", "export"):
+                    watt_hours = totals[ENERGY_COLUMNS.index(f"active_{direction}")]
+                    energy.add_metric([load, direction], watt_hours * _SECONDS_PER_HOUR)
+        yield energy

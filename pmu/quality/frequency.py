@@ -1,0 +1,73 @@
+"""The 10-second frequency: the cycles of each interval of UTC, over their duration."""
+
+import cmath
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from pmu.plan import Plan
+from pmu.records import NO_FLAGS, Aggregate, Flag, PhasorFrame
+from pmu.timebase.mapping import NS_PER_S, TimeQuality, worse
+
+_INTERVAL_S = 10
+_INTERVAL_NS = _INTERVAL_S * NS_PER_S
+_MAX_MISSING_S = 0.1  # a record that just spans the interval loses two cycles at each end
+
+
+@dataclass
+class _Count:
+    """Of the nominal cycles in one interval."""
+
+    end_ns: int = 0
+    seen: int = 0
+    counted: int = 0  # those that had a frequency at both ends
+    turns: float = 0.0  # by which those exceeded one cycle each
+    flags: Flag = NO_FLAGS
+    quality: TimeQuality | None = None
+
+
+class FrequencyCounter:
+    """Counts cycles by how far the reference's phasors turn from one nominal cycle to the next."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._nominal_hz = plan.nominal_frequency_hz
+        self._phases = len(plan.reference)
+        self._last: PhasorFrame | None = None
+        self._count = _Count()
+
+    def add(
+        self, frames: Iterable[PhasorFrame], event_flags: Callable[[int, int], Flag]
+    ) -> list[Aggregate]:
+        done = []
+        for frame in frames:
+            last, self._last = self._last, frame
+            end_ns = -(-frame.time_ns // _INTERVAL_NS) * _INTERVAL_NS
+            if end_ns != self._count.end_ns:
+                done += self.finish()
+            count = self._count
+            count.end_ns = end_ns
+            if last is None or frame.number != last.number + 1:
+                count.flags |= Flag.INCOMPLETE if count.seen else NO_FLAGS
+                continue
+            count.seen += 1
+            count.flags |= frame.flags | event_flags(last.time_ns, frame.time_ns)
+            count.quality = worse(count.quality, frame.time_quality)
+            if not math.isnan(last.frequency_hz + frame.frequency_hz):
+                products = (frame.phasors * last.phasors.conj())[: self._phases].tolist()
+                turn = sum(product for product in products if not cmath.isnan(product))
+                count.turns += cmath.phase(turn) / math.tau
+                count.counted += 1
+            if frame.time_ns == end_ns:
+                done += self.finish()
+        return done
+
+    def finish(self) -> list[Aggregate]:
+        count, self._count = self._count, _Count()
+        if count.quality is None:
+            return []
+        seen_s = count.seen / self._nominal_hz
+        if seen_s < _INTERVAL_S - _MAX_MISSING_S:
+            count.flags |= Flag.INCOMPLETE
+        cycles = 1 + count.turns / count.counted if count.counted else math.nan
+        stamp = (count.end_ns, seen_s / _INTERVAL_S, count.flags, count.quality)
+        return [Aggregate("10s", *stamp, self._nominal_hz * cycles)]

@@ -1,0 +1,178 @@
+"""The power-quality stage. All its work is done once a window, on the samples up to a horizon."""
+
+import math
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.events.half_cycles import Stretch
+from pmu.events.watch import Watch
+from pmu.phasor.estimators.base import TRACKING_RANGE
+from pmu.plan import Plan
+from pmu.quality.aggregation import Aggregator
+from pmu.quality.flicker import Flickermeter, lamp_for
+from pmu.quality.frequency import FrequencyCounter
+from pmu.quality.measures import Meter
+from pmu.quality.power import EnergyMeter
+from pmu.quality.tracking import DELAY_CYCLES, Tracking
+from pmu.quality.windows import Window, Windows
+from pmu.quality.wiring import Wiring
+from pmu.records import NO_FLAGS, Flag, QualityRecord, SpectrumReport
+from pmu.stream.block import Block
+from pmu.stream.buffer import SampleBuffer
+from pmu.stream.interpolation import REACH
+from pmu.stream.stage import Stage
+from pmu.timebase.mapping import NS_PER_S
+
+_HISTORY_NS = NS_PER_S // 5  # of the tracked frequency, for its running median
+
+
+class QualityStage:
+    """A `Stage` whose energy and aggregates go on across gaps in the samples."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.wiring = Wiring(plan.channels)
+        self.components = plan.quality.components  # may be switched off to catch up
+        self.energy = EnergyMeter(len(self.wiring.loads))
+        self.frequency = FrequencyCounter(plan)
+        self.aggregator = Aggregator(len(plan.channels))
+        self._runs = Stage(plan, lambda plan, first: _Run(self, plan, first))
+
+    def process(self, block: Block) -> list[QualityRecord]:
+        return self._runs.process(block)
+
+    def finish(self) -> list[QualityRecord]:
+        return [*self._runs.finish(), *self.frequency.finish(), *self.aggregator.finish()]
+
+
+class _Run:
+    def __init__(self, stage: QualityStage, plan: Plan, first: Block) -> None:
+        self._stage, self._plan = stage, plan
+        self._timebase = timebase = first.timebase
+        self._buffer = SampleBuffer(len(plan.channels), first.first_index)
+        self._tracking = Tracking(plan, first)
+        self._windows = Windows(plan, first, self._buffer, self._tracking)
+        self._meter = Meter(plan, stage.wiring)
+
+        nominal_hz, rate_hz = plan.nominal_frequency_hz, timebase.sample_rate_hz
+        self._cycle = math.ceil(rate_hz / nominal_hz / (1 - TRACKING_RANGE)) + 2  # at its longest
+        self._watches = [
+            Watch(plan, rows, first.first_index)
+            for rows in stage.wiring.supplies
+            if all(plan.channels[row].nominal_rms for row in rows)
+        ]
+        self._flickermeters = {
+            row: Flickermeter(
+                lamp_for(plan, row), plan.channels[row].nominal_rms, nominal_hz, rate_hz
+            )
+            for rows in stage.wiring.supplies
+            for row in rows
+        }
+        self._steady_rows = list(self._flickermeters or plan.reference)
+
+        # How far events, flicker and the frequency count have come.
+        self._watched_index = self._flicker_index = first.first_index
+        self._counted_ns = timebase.time_ns(first.first_index)
+        self._ready: list[QualityRecord] = [*stage.aggregator.interrupt(self._counted_ns)]
+
+    @property
+    def _horizon(self) -> int:
+        """Events are sought in the cycles that start before this, which covers the next window."""
+        return self._windows.index + self._windows.longest + self._cycle
+
+    @property
+    def samples_wanted(self) -> int:
+        return self._horizon + DELAY_CYCLES * self._cycle + REACH - self._buffer.end_index
+
+    def process(self, block: Block) -> list[QualityRecord]:
+        self._timebase = block.timebase
+        self._buffer.append(block.samples)
+        self._tracking.process(block)
+        while self.samples_wanted <= 0:
+            self._step()
+        ready, self._ready = self._ready, []
+        return ready
+
+    def finish(self) -> list[QualityRecord]:
+        while self._step():
+            pass
+        self._watch(self._buffer.end_index)
+        self._count(self._timebase.time_ns(self._buffer.end_index))
+        return [*self._ready, *(event for watch in self._watches for event in watch.finish())]
+
+    def _step(self) -> bool:
+        self._watch(min(self._horizon, self._buffer.end_index))
+        if (window := self._windows.next(self._timebase)) is None:
+            return False
+        self._report(window)
+        self._count(window.end_ns)
+        kept_index = self._windows.index - REACH - 2 * self._cycle
+        self._buffer.discard_before(kept_index)
+        self._tracking.discard_before(self._timebase.time_ns(kept_index) - _HISTORY_NS)
+        return True
+
+    def _watch(self, horizon: int) -> None:
+        if horizon <= self._watched_index or not self._watches:
+            return
+        first = max(self._watched_index - 2 * self._cycle, self._buffer.first_index)
+        samples = self._buffer.view(first, min(horizon + self._cycle, self._buffer.end_index))
+        timebase = self._timebase
+        spacing = timebase.sample_rate_hz / self._plan.nominal_frequency_hz
+        count, start_ns = math.ceil(samples.shape[1] / spacing) + 1, timebase.time_ns(first)
+        frequencies_hz, lost = self._tracking.steady_frequencies(
+            start_ns, count, timebase.time_ns(horizon)
+        )
+        periods = timebase.sample_rate_hz / frequencies_hz
+        new = range(self._watched_index - first, horizon - first)
+        stretch = Stretch(samples, first, timebase, new, periods, lost, spacing)
+        for watch in self._watches:
+            self._ready += watch.process(stretch)
+        self._watched_index = horizon
+
+    def _report(self, window: Window) -> None:
+        measures, stage = self._meter.measure(window), self._stage
+        pinst = self._flicker(window)
+        highest = np.full(len(self._plan.channels), math.nan)
+        for row, values in pinst.items():
+            highest[row] = values.max() if len(values) else math.nan
+        components = tuple(
+            self._meter.components(window, row, stepped) if stage.components else None
+            for row, stepped in enumerate(measures.stepped.tolist())
+        )
+        flags = window.flags | self._event_flags(window.start_ns, window.end_ns)
+        if measures.stepped[self._steady_rows].any():
+            flags |= Flag.NON_STATIONARY
+        report = SpectrumReport(
+            window.time_ns,
+            window.duration_s,
+            window.frequency_hz,
+            measures.values,
+            measures.harmonic_angles_deg,
+            components,
+            highest,
+            stage.energy.add(measures.values.power, window.start_ns, window.end_ns),
+            flags,
+            self._timebase.quality,
+        )
+        step_s = next((meter.interval_s for meter in self._flickermeters.values()), 0.0)
+        self._ready += [report, *stage.aggregator.add(window, report, pinst, step_s)]
+
+    def _flicker(self, window: Window) -> dict[int, Floats]:
+        end_index = max(window.end_index, self._flicker_index)
+        samples = self._buffer.view(self._flicker_index, end_index)
+        self._flicker_index = end_index
+        for row, meter in self._flickermeters.items():
+            if window.spoiled[row] or Flag.OUT_OF_RANGE in window.flags:
+                meter.restart()
+        return {row: meter.process(samples[row]) for row, meter in self._flickermeters.items()}
+
+    def _count(self, until_ns: int) -> None:
+        frames = self._tracking.frames(self._counted_ns, until_ns)
+        self._counted_ns = max(self._counted_ns, until_ns)
+        self._ready += self._stage.frequency.add(frames, self._event_flags)
+
+    def _event_flags(self, start_ns: int, end_ns: int) -> Flag:
+        flags = NO_FLAGS
+        for watch in self._watches:
+            flags |= watch.flags_between(start_ns, end_ns)
+        return flags

@@ -1,0 +1,113 @@
+"""Cuts the samples into gapless windows of 10 or 12 real cycles."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from pmu.arrays import Bools, Floats, fast_length
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+from pmu.quality.subgroups import MAX_ORDER
+from pmu.quality.tracking import LONGEST_WINDOW_S, NOMINAL_WINDOW_S, Tracking
+from pmu.records import Flag
+from pmu.stream.block import Block
+from pmu.stream.buffer import SampleBuffer, spoiled_channels
+from pmu.stream.interpolation import PASSBAND, REACH, interpolate
+from pmu.timebase.mapping import NS_PER_S, TimeBase
+
+TEN_MINUTES_NS = 600 * NS_PER_S
+_SNAP_NS = 1_000_000  # a window that would start this soon before a tick starts on it
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    start_ns: int
+    end_ns: int
+    time_ns: int  # its middle
+    duration_s: float
+    frequency_hz: float
+    cycles: int
+    resampled: Floats  # by channel; whole points a cycle, and NaN if the channel is spoiled
+    highest_bin: int  # that the sample rate can carry
+    samples: Floats  # by channel, as they were taken
+    end_index: int
+    sample_rate_hz: float
+    lead_s: float  # from the middle of `samples` to `time_ns`
+    spoiled: Bools
+    flags: Flag
+    last_before_tick: bool
+
+
+class Windows:
+    """They start afresh on each 10-minute tick of UTC, while the window under way completes."""
+
+    def __init__(self, plan: Plan, first: Block, buffer: SampleBuffer, tracking: Tracking) -> None:
+        self._buffer, self._tracking = buffer, tracking
+        self._nominal_hz = plan.nominal_frequency_hz
+        self._cycles = round(self._nominal_hz * NOMINAL_WINDOW_S)
+        self._full_scale = np.array([channel.full_scale for channel in plan.channels])
+        self.longest = math.ceil(LONGEST_WINDOW_S * first.timebase.sample_rate_hz)
+        # More points than samples, so that not even the filter's faint images fold onto an order.
+        points = self._cycles * fast_length(self.longest // self._cycles + MAX_ORDER, 1)
+        self._grid = np.linspace(0, 1, points, endpoint=False)
+        self.index, self._fraction = first.first_index + REACH, 0.0  # the next window's start
+
+    def next(self, timebase: TimeBase) -> Window | None:
+        """None if the samples end too soon."""
+        index, fraction, rate_hz = self.index, self._fraction, timebase.sample_rate_hz
+        start_ns = timebase.time_ns(index, fraction)
+        frequency_hz, flags = self._tracking.mean_frequency(start_ns, self._cycles)
+        length = self._length(frequency_hz, rate_hz)
+        if not self._has(length):
+            return None
+        if not (flags or math.isnan(frequency_hz)):
+            whole, part = divmod(fraction + length / 2, 1)
+            middle = Instant(self._buffer, index + int(whole), part, rate_hz)
+            frequency_hz = self._tracking.refined_frequency(middle, length / rate_hz, frequency_hz)
+            if not self._has(length := self._length(frequency_hz, rate_hz)):
+                return None
+
+        advance, next_fraction = divmod(fraction + length, 1)
+        end_index = index + int(advance)
+        reached = self._buffer.view(index + 1 - REACH, end_index + REACH + 1)
+        spoiled, sample_flags = spoiled_channels(reached, self._full_scale)
+        resampled = interpolate(self._buffer, index, fraction + length * self._grid)
+        resampled[spoiled] = math.nan
+
+        end_ns = timebase.time_ns(end_index, next_fraction)
+        tick_ns = (start_ns // TEN_MINUTES_NS + 1) * TEN_MINUTES_NS
+        last = end_ns > tick_ns - _SNAP_NS
+        self.index, self._fraction = (
+            timebase.position(tick_ns) if last else (end_index, next_fraction)
+        )
+
+        # A float of Unix seconds is coarse enough to turn 3 kHz by 0.1°, so take one that is exact.
+        middle_s = timebase.time_ns(index, fraction + length / 2) / NS_PER_S
+        time_ns = round(Fraction(middle_s) * NS_PER_S)
+        lead_ns = time_ns - timebase.time_ns(index, (end_index - index - 1) / 2)
+        return Window(
+            start_ns=start_ns,
+            end_ns=end_ns,
+            time_ns=time_ns,
+            duration_s=length / rate_hz,
+            frequency_hz=frequency_hz,
+            cycles=self._cycles,
+            resampled=resampled,
+            highest_bin=math.floor(PASSBAND * length),
+            samples=self._buffer.view(index, end_index),
+            end_index=end_index,
+            sample_rate_hz=rate_hz,
+            lead_s=lead_ns / NS_PER_S,
+            spoiled=spoiled,
+            flags=flags | sample_flags,
+            last_before_tick=last,
+        )
+
+    def _length(self, frequency_hz: float, rate_hz: float) -> float:
+        nominal = math.isnan(frequency_hz)
+        return self._cycles / (self._nominal_hz if nominal else frequency_hz) * rate_hz
+
+    def _has(self, length: float) -> bool:
+        return self.index + int(self._fraction + length) + REACH < self._buffer.end_index

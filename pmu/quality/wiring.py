@@ -1,0 +1,107 @@
+"""How the channels are connected: the supplies, the three-phase groups and the loads."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.channels import LETTERS, LINE_PAIRS, PHASES, Channel, Kind, circuits, deltas, phase_sets
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One phase or three, each of which is a row of `matrix` times the channels `rows`."""
+
+    name: str
+    rows: tuple[int, ...]
+    matrix: Floats
+    three_wire: bool = False  # the zero sequence cannot be seen, and is taken as none
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A current, or three, and the voltage that drives it. It has the current's name."""
+
+    voltage: Group
+    current: Group
+
+    @property
+    def name(self) -> str:
+        return self.current.name
+
+
+class Wiring:
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._channels = channels
+        self.supplies = list(self._supplies())  # voltages that share their events
+        self.groups = list(self._groups())  # of three phases, voltages first
+        self.loads = list(self._loads())
+
+    def _supplies(self) -> Iterator[tuple[int, ...]]:
+        channels = self._channels
+        lone = [(row,) for row, c in enumerate(channels) if (c.kind, c.phase) == ("voltage", None)]
+        wye, delta = (circuits(channels, "voltage", phases) for phases in (PHASES, LINE_PAIRS))
+        for rows in sorted([*wye.values(), *delta.values(), *lone]):
+            if not any(channels[row].idle for row in rows):
+                yield rows
+
+    def _groups(self) -> Iterator[Group]:
+        channels, seen = self._channels, Counter[Kind]()
+
+        def name(kind: Kind) -> str:
+            seen[kind] += 1
+            return f"{LETTERS[kind]}abc{seen[kind] if seen[kind] > 1 else ''}"
+
+        sets, lines = phase_sets(channels), deltas(channels)
+        yield from (Group(name(s.kind), s.rows, np.eye(3)) for s in sets if s.kind == "voltage")
+        for rows in lines.values():
+            # The voltages to a virtual neutral, at the centre of the triangle.
+            ends = [[PHASES.index(end) for end in str(channels[row].phase)] for row in rows]
+            incidence = np.array([np.eye(3)[plus] - np.eye(3)[minus] for plus, minus in ends])
+            yield Group(name("voltage"), rows, np.linalg.pinv(incidence), three_wire=True)
+        yield from (Group(name(s.kind), s.rows, np.eye(3)) for s in sets if s.kind == "current")
+        for circuit, rows in circuits(channels, "current", PHASES).items():
+            if len(rows) == 2 and circuit in lines:  # two wattmeters: the third current returns
+                matrix = np.full((3, 2), -1.0)
+                matrix[[PHASES.index(channels[row].phase) for row in rows]] = np.eye(2)
+                yield Group(name("current"), rows, matrix, three_wire=True)
+
+    def _loads(self) -> Iterator[Load]:
+        channels = self._channels
+        for row, channel in enumerate(channels):
+            if channel.kind == "current" and (voltage := self._phase_voltage(channel)):
+                yield Load(voltage, Group(channel.name, (row,), np.eye(1)))
+        for group in self.groups:
+            first = channels[group.rows[0]]
+            if first.kind == "current":
+                found = [g for g in self.groups if g.rows in self._feeding(first)]
+                if found:
+                    yield Load(found[0], group)
+
+    def _feeding(self, current: Channel) -> list[tuple[int, ...]]:
+        """The supplies of its own circuit; or else of the only circuit that can be meant."""
+        by_circuit: dict[str, list[tuple[int, ...]]] = {}
+        for rows in self.supplies:
+            by_circuit.setdefault(self._channels[rows[0]].circuit, []).append(rows)
+        if current.circuit in by_circuit:
+            return by_circuit[current.circuit]
+        likely = list(by_circuit.values())
+        if len(likely) > 1 and current.phase in PHASES:
+            likely = [found for found in likely if any(len(rows) > 1 for rows in found)]
+        return likely[0] if len(likely) == 1 else []
+
+    def _phase_voltage(self, current: Channel) -> Group | None:
+        channels, supplies = self._channels, self._feeding(current)
+        rows = [row for supply in supplies for row in supply]
+        if current.phase in PHASES:
+            for row in rows:
+                if channels[row].phase == current.phase:
+                    return Group(channels[row].name, (row,), np.eye(1))
+        phases = {c.phase for c in channels if (c.kind, c.circuit) == ("current", current.circuit)}
+        if len(rows) == 1 and current.phase != "N" and len(phases - {"N"}) == 1:
+            voltage = channels[rows[0]]
+            if voltage.phase not in PHASES or current.phase is None:
+                return Group(voltage.name, (rows[0],), np.eye(1))
+        return None

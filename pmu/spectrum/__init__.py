@@ -1,1 +1,0 @@
-"""RMS, harmonics and THD over 10/12-cycle windows."""

@@ -1,0 +1,104 @@
+"""Power quality through the daemon's outputs, on simulated time."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from tests.conftest import tool
+from tests.daemon.clients import CFG2, get, tshark, wait_for
+from tests.signals import EPOCH_S
+
+SCENARIO = """
+nominal_frequency_hz = 50
+sample_rate_hz = 4000
+frequency.base_hz = 49.9
+[voltage]
+rms = 230
+unbalance = [1.03, 1, 1]
+interharmonics = [{ frequency_hz = 437, rms = 2 }]
+variations = [
+    { start_s = 1, end_s = 1.2, change = -0.5, phases = "B" },
+    { start_s = 10, change = -0.3, phases = "C" },
+]
+[current]
+rms = 10
+angle_deg = -60
+harmonics = [{ order = 5, fraction = 0.2 }]
+"""
+ANALOGS = ["Iabc.p", "IB.q", "IA.tdd", "Vabc.u2", "VA.pst"]
+CONFIG = "power_quality.demand_current_a = 40\n"
+OUTPUTS = f"[outputs]\nc37118 = {{ port = 0, analogs = {ANALOGS} }}\nzeromq.port = 0\nhttp.port = 0"
+TOTAL_W = 3.03 * 230 * 10 * 0.5
+
+
+def advance(rig, seconds):
+    """In steps that the worker is given time for, as it would be on the real clock."""
+    for _ in range(seconds):
+        reports = rig.metrics()["pmu_spectrum_reports_total"]
+        rig.clock.advance(1)
+        due = reports + 3
+        wait_for(lambda due=due: rig.metrics()["pmu_spectrum_reports_total"] >= due)
+
+
+def analog_values(pdc, rig, tmp_path):
+    pdc.drain()
+    pdc.send(CFG2)
+    configuration = pdc.frame()
+    rig.clock.advance(0.1)
+    cfg2, *_, data = tshark([configuration, *pdc.drain()], tmp_path)
+    assert [name.strip() for name in cfg2["channel_name"][12:17]] == ANALOGS
+    return [float(text.split(",")[-1]) for text in data["analog_value"]], data[
+        "digital_status_word"
+    ]
+
+
+def test_it_reaches_every_output_and_an_open_event_is_reported_at_shutdown(start, tmp_path):
+    rig = start(CONFIG, SCENARIO, OUTPUTS)
+    subscriber, pdc = rig.subscriber(), rig.pdc()
+    advance(rig, 7)
+
+    values, digital = analog_values(pdc, rig, tmp_path)
+    expected = [TOTAL_W, 2300 * np.sin(np.pi / 3), 5, 100 / 101, np.nan]
+    np.testing.assert_allclose(values, expected, rtol=3e-3)
+    assert digital == ["0x8000"]
+    metrics = rig.metrics()
+    assert metrics["pmu_active_power_watts", "Iabc"] == pytest.approx(TOTAL_W, rel=1e-3)
+    assert metrics["pmu_power_factor_ratio", "IA"] == pytest.approx(
+        0.5 / np.hypot(1, 0.2), rel=1e-3
+    )
+    assert metrics["pmu_tdd_ratio", "IA"] == pytest.approx(0.05, rel=1e-3)
+    assert metrics["pmu_unbalance_zero_ratio", "Vabc"] == pytest.approx(1 / 101, rel=3e-3)
+    assert 6 < metrics["pmu_active_energy_joules_total", "import", "Iabc"] / TOTAL_W < 7.3
+    assert [metrics["pmu_events_total", kind] for kind in ("dip", "swell")] == [1, 0]
+    assert metrics["pmu_worker_process_cpu_seconds_total"] > 0
+
+    advance(rig, 5)
+    wait_for(lambda: rig.metrics()["pmu_spectrum_flag", "dip"])
+    assert analog_values(pdc, rig, tmp_path)[1] == ["0xa000"]
+    later = rig.metrics()
+    assert later["pmu_mean_frequency_hertz"] == pytest.approx(49.9, abs=1e-3)
+    assert (later["pmu_aggregate_flagged", "10s"], later["pmu_components_skipped_total"]) == (1, 0)
+    assert len(later) - len(metrics) <= 2 and len(later) < 200
+    lint = [tool("promtool"), "check", "metrics"]
+    result = subprocess.run(lint, input=get(rig.urls["Metrics"]), capture_output=True, text=True)
+    assert (result.returncode, result.stdout + result.stderr) == (0, "")
+
+    rig.stop.set()
+    rig.clock.release()
+    found = {}
+    while "2h" not in found:
+        topic, message = subscriber.receive()
+        found.setdefault(message.get("interval", topic), []).append(message)
+    assert [(e["channels"], e["unfinished"], e["seq"]) for e in found["event"]] == [
+        (["VB"], False, 0),
+        (["VC"], True, 1),
+    ]
+    assert [e["time"] - EPOCH_S for e in found["event"]] == pytest.approx([2, 11], abs=0.011)
+    assert [e["extreme"] for e in found["event"]] == pytest.approx([115, 161], abs=0.46)
+    assert len(found["3s"]) >= 4 and "incomplete" in found["10min"][0]["flags"]
+    tones = found["spectrum"][20]["channels"]["VB"]["components"]
+    assert [(tone["frequency"], tone["rms"]) for tone in tones] == [
+        pytest.approx((49.9, 230), abs=1e-3),
+        pytest.approx((437, 2), abs=1e-3),
+    ]
