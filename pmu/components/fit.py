@@ -61,18 +61,18 @@ def fit(samples: Floats, tones: Tones, max_steps: int, *, tapered: bool, rough: 
     weights = _weights(count) if tapered else 1.0
     least_cost, damping = _ARITHMETIC_NOISE * (samples @ samples), _LEAST_DAMPING
     left = residual(samples, tones)
-    cost = (weighted := weights * left) @ left
-    matrix, gradient = normal_equations(tones, weighted, tapered)
+    cost = (weights * left) @ left
     for used in range(1, max_steps + 1):
-        step = np.linalg.solve(matrix + damping * count * np.eye(len(matrix)), gradient)
+        matrix, gradient = normal_equations(tones, weights * left, tapered)
+        matrix.flat[:: len(matrix) + 1] += damping * count
+        step = np.linalg.solve(matrix, gradient)
         gain = step @ gradient / max(cost, least_cost)
         if (converged := gain * count < _CONVERGED) or (rough and gain < _ROUGHLY_CONVERGED):
             return Fit(tones, left, used, converged)
         trial = _moved(tones, np.asarray(step), count)
         trial_left = residual(samples, trial)
-        if (trial_cost := (weighted := weights * trial_left) @ trial_left) < cost:
+        if (trial_cost := (weights * trial_left) @ trial_left) < cost:
             tones, left, cost = trial, trial_left, trial_cost
-            matrix, gradient = normal_equations(tones, weighted, tapered)
             damping = max(damping / 30, _LEAST_DAMPING)
         else:
             damping = max(30 * damping, 1e-6)

@@ -13,7 +13,8 @@ from pmu.components.periodogram import Periodogram
 MAX_TONES = 80
 _PEAKS_A_ROUND = 56  # faint ones must not crowd out a tone that hides beside a strong one
 # The work that a window may take, whatever the signal. One tone in one step of a fit costs 1.
-BUDGET = 1600
+BUDGET = 1800
+_SEARCH_SHARE = 0.7  # the rest is kept for fitting what the search has found
 _BAND_COST = 60
 _SPECTRUM_COST = 30
 _MAX_FUTILE_BANDS = 6  # on a real grid every tone drifts, and so leaves a peak
@@ -44,7 +45,7 @@ def find_tones(samples: Floats) -> Found:
     if not (power := float(samples @ samples) / len(samples)) > _LEAST_POWER:
         return Found(Tones(np.empty(0), np.empty(0, complex), 0.0), True, 0)
     search = _Search(samples, power)
-    while search.work < BUDGET and search.widen():
+    while search.work < _SEARCH_SHARE * BUDGET and search.widen():
         pass
     search.settle()
     return Found(search.tones, search.stationary(), search.work)
@@ -130,7 +131,7 @@ class _Search:
         return tones.joined(bins[lone], phasors[lone]) if patches or lone else None
 
     def _patch(self, centre: float, peak: float, others: list[music.Patch]) -> music.Patch | None:
-        spent = self.work >= BUDGET or self._futile_bands >= _MAX_FUTILE_BANDS
+        spent = self.work >= _SEARCH_SHARE * BUDGET or self._futile_bands >= _MAX_FUTILE_BANDS
         crowded = any(abs(centre - other.centre_bins) < _PATCH_BINS for other in others)
         if spent or crowded or not self._untried(centre, lone=False):
             return None
@@ -147,9 +148,8 @@ class _Search:
 
     def _refit(self, tones: Tones, rough: bool = True) -> None:
         step_cost = 10 + len(tones.bins) + len(tones.bins) ** 2 // 50
-        steps = min(
-            max((BUDGET - self.work) // step_cost, 1), _ROUGH_STEPS if rough else _FINE_STEPS
-        )
+        affordable = max(BUDGET - self.work, 0) // step_cost
+        steps = min(affordable, _ROUGH_STEPS if rough else _FINE_STEPS)
         result = fit(self._samples, tones, steps, tapered=self._tapered, rough=rough)
         self.tones, self._left, self._converged = result.tones, result.left, result.converged
         self._cut_short = result.steps == steps and not result.converged

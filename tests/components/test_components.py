@@ -145,6 +145,6 @@ def test_work_is_bounded_whatever_the_signal(seed, count, number, shape):
         shape
     ]
     found = find_tones(samples * 10.0 ** random.integers(-9, 9))
-    assert found.work < 2 * BUDGET and len(found.tones.bins) <= MAX_TONES
+    assert found.work < 1.1 * BUDGET and len(found.tones.bins) <= MAX_TONES
     assert np.isfinite(found.tones.phasors).all()
     assert (found.tones.gaps_bins(count) > 0).all()
