@@ -38,7 +38,7 @@ def signals(rate_hz: float) -> dict[str, Floats]:
         return np.cos(phase) + sum(0.1 / order * np.cos(order * phase + order) for order in orders)
 
     def tones(*frequencies_hz: float) -> Floats:
-        return np.sum([0.01 * np.cos(math.tau * hz * t + shifts) for hz in frequencies_hz], axis=0)
+        return np.asarray(sum(0.01 * np.cos(math.tau * hz * t + shifts) for hz in frequencies_hz))
 
     steady = distorted(phase, range(2, 20))
     drifting = distorted(phase + 0.05 * np.sin(math.tau * 0.4 * t), range(3, 50, 2))

@@ -142,10 +142,12 @@ cdef inline Sums pair_sums(
 cdef inline Sums sums(double c, double s, double far_c, double far_s, double count) noexcept nogil:
     # The Dirichlet kernel and its derivatives, from the cosine and sine of w / 2 and count w / 2.
     cdef double spread = (1 - 1 / (count * count)) / 12, x = 2 * count * s * c, flat, ramp
-    if fabs(s) * count < 2e-3:  # a series, where the quotients lose their digits
+    if fabs(s) * count < 1e-2:  # a series, where the quotients lose their digits
         flat = count if c * far_c > 0 else -count
         return Sums(
-            flat * (1 - spread * x * x / 2), flat * spread * x, flat * (spread - x * x / 160)
+            flat * (1 - spread * x * x / 2),
+            flat * x * (spread - x * x / 480),
+            flat * (spread - x * x / 160),
         )
     flat = far_s / s
     ramp = 0.5 * (flat * c / count - far_c) / s

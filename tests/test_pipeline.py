@@ -7,9 +7,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pmu.channels import Channel
 from pmu.pipeline import Pipeline
+from pmu.plan import Plan
 from pmu.stream.block import Block
-from tests.signals import Frames, blocks, cosines, run_stage, times, tve, voltage_plan
+from tests.signals import (
+    TO_EVEN_HOUR_S,
+    Frames,
+    blocks,
+    cosines,
+    quality_of,
+    run_stage,
+    times,
+    tve,
+    voltage_plan,
+)
 
 RATE_HZ = 50_000 / 31
 PLAN = voltage_plan(60)
@@ -76,3 +88,28 @@ def test_state_does_not_grow(performance_class):
 def test_the_wrong_number_of_channels_is_refused():
     with pytest.raises(ValueError, match=r"expected shape \(3, samples\), got \(2, 5\)"):
         Pipeline(PLAN).phasors.process(next(blocks(np.zeros((2, 5)), RATE_HZ)))
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    rate_hz=st.sampled_from([360, 400, 1601.3, 7000]),
+    nominal_hz=st.sampled_from([50, 60]),
+    pieces=st.integers(1, 8),
+)
+def test_any_samples_give_records_in_order_and_no_error(seed, rate_hz, nominal_hz, pieces):
+    random, parts = np.random.default_rng(seed), []
+    for _ in range(pieces):
+        t = times(rate_hz, random.choice([0.004, 0.05, 0.3, 0.7]))
+        level = random.choice([0, 1e-9, 3, 60, 100, 100, 180, 1e9], (3, 1))
+        part = cosines(level, 2 * np.pi * nominal_hz * random.choice([0.5, 0.83, 1, 1, 1.17]) * t)
+        part += random.normal(random.choice([0, 50]), random.choice([0, 0.1, 80]), part.shape)
+        part[random.integers(3), : random.integers(3)] = random.choice([np.nan, np.inf, 0, 0])
+        parts.append(part)
+    start_s = TO_EVEN_HOUR_S - random.uniform(0, 1)
+    source = blocks(np.hstack(parts), rate_hz, int(random.integers(20, 900)), start_s=start_s)
+    channels = (*PLAN.channels[:2], Channel(name="IA", kind="current", phase="A"))
+    plan = Plan(channels, nominal_hz, nominal_hz, (0,))
+    found = quality_of((block for block in source if random.random() > 0.05), plan)
+    assert all(event["duration"] >= 0 for event in found.pop("event", []))
+    for records in found.values():
+        assert (np.diff([record["t"] for record in records]) >= 0).all()

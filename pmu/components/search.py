@@ -15,7 +15,7 @@ _PEAKS_A_ROUND = 56  # faint ones must not crowd out a tone that hides beside a 
 # The work that a window may take, whatever the signal. One tone in one step of a fit costs 1.
 BUDGET = 1800
 _SEARCH_SHARE = 0.7  # the rest is kept for fitting what the search has found
-_BAND_COST = 60
+_BAND_COST = 90
 _SPECTRUM_COST = 30
 _MAX_FUTILE_BANDS = 6  # on a real grid every tone drifts, and so leaves a peak
 _ROUGH_STEPS, _FINE_STEPS = 4, 10

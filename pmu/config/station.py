@@ -12,7 +12,6 @@ from pmu.driver import Context, Source
 from pmu.errors import InputError
 from pmu.formats import toml
 from pmu.plan import Plan
-from pmu.quality.wiring import Wiring
 from pmu.sources.registry import open_source
 from pmu.timebase.clock import Clock
 
@@ -75,12 +74,11 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
     reference = reference_rows(channels, preferred)
     method = (station.performance_class, station.estimator, config.power_quality)
     plan = Plan(channels, nominal_hz, station.frame_rate or nominal_hz, reference, *method)
-    derived = plan.phasor_names[len(names) :] + [group.name for group in Wiring(channels).groups]
     for row, name in enumerate(names):
-        if name in names[:row] + derived:
+        if name in names[:row] + plan.phasor_names[len(names) :]:
             raise InputError(
-                f'channels[{row + 1}].name: "{name}" is taken; each channel, sequence '
-                "component and three-phase group needs its own name"
+                f'channels[{row + 1}].name: "{name}" is taken; each channel and each sequence '
+                "component needs its own name"
             )
 
     default_name = "SIMULATED PMU" if info.simulated else "REPLAY" if info.replayed else "PMU"

@@ -17,6 +17,7 @@ from pmu.outputs.http import HttpServer
 from pmu.outputs.state import State, StreamState
 from pmu.outputs.zeromq import ZeromqPublisher
 from pmu.pipeline import Pipeline
+from pmu.quality.wiring import Wiring
 from pmu.records import PhasorFrame, QualityRecord
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import Clock
@@ -80,6 +81,7 @@ class Daemon:
             worker = Worker(self._station.plan, self._publish_quality)
             stack.callback(worker.close)
             self.state.worker_pid = worker.pid
+            self._warn_of_unwatched_voltages()
             source.start()
             stack.callback(source.stop)
             systemd.notify("READY=1", f"STATUS=Measuring: {printable(source.info.description)}")
@@ -102,6 +104,14 @@ class Daemon:
                 before_ns, now_ns = now_ns, self._clock.now_ns()
                 if self._zeromq and now_ns // NS_PER_S != before_ns // NS_PER_S:
                     self._zeromq.publish_status()
+
+    def _warn_of_unwatched_voltages(self) -> None:
+        channels = self._station.plan.channels
+        rows = [row for rows in Wiring(channels).supplies for row in rows]
+        if names := [
+            printable(channels[row].name) for row in rows if not channels[row].nominal_rms
+        ]:
+            log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
 
     def _publish_frame(self, stream: _Stream, frame: PhasorFrame) -> None:
         if stream.server:

@@ -42,7 +42,7 @@ class QualityFields:
     def aggregate(self, aggregate: Aggregate) -> Fields:
         fields = {
             "interval": aggregate.interval,
-            "coverage": aggregate.coverage,
+            "coverage": round(aggregate.coverage, 6),
             "frequency": aggregate.frequency_hz,
         }
         if aggregate.values is None or aggregate.energy is None:

@@ -52,7 +52,10 @@ class Wiring:
 
         def name(kind: Kind) -> str:
             seen[kind] += 1
-            return f"{LETTERS[kind]}abc{seen[kind] if seen[kind] > 1 else ''}"
+            text = f"{LETTERS[kind]}abc{seen[kind] if seen[kind] > 1 else ''}"
+            while any(channel.name == text for channel in channels):
+                text += "_"
+            return text
 
         sets, lines = phase_sets(channels), deltas(channels)
         yield from (Group(name(s.kind), s.rows, np.eye(3)) for s in sets if s.kind == "voltage")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pmu.channels import PHASES, Channel, phase_sets, reference_rows
-from pmu.quality.wiring import Wiring
 from pmu.sources.levels import TRACE_SHARE, with_inferred_voltages
 from pmu.sources.naming import Label, find_deltas, find_sets, lone_phase, looks_computed
 from pmu.sources.survey import Character
@@ -54,7 +53,6 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
     channels = _paired(with_inferred_voltages(channels, [c.character for c in candidates]))
 
     taken = {name for found in phase_sets(channels) for name in found.sequence_names}
-    taken |= {group.name for group in Wiring(channels).groups}
     for row, candidate in enumerate(candidates):
         while (name := channels[row].name) in taken:
             channels[row] = replace(channels[row], name=f"{name} ({candidate.column + 1})")

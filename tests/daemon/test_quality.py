@@ -102,3 +102,8 @@ def test_it_reaches_every_output_and_an_open_event_is_reported_at_shutdown(start
         pytest.approx((49.9, 230), abs=1e-3),
         pytest.approx((437, 2), abs=1e-3),
     ]
+
+
+def test_a_voltage_with_no_nominal_level_is_named_in_the_log(start, caplog):
+    start(scenario="phases = 1\nvoltage.rms = 0")
+    assert "No events for VA: set station.nominal_voltage_v." in caplog.messages

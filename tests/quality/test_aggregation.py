@@ -103,7 +103,7 @@ def test_a_gap_and_lost_time_mark_the_intervals_that_hold_them():
     states = [each["time_quality"]["state"] for each in found["10s"][:3] + found["10min"]]
     assert states == ["locked", "locked", "unlocked", "unlocked"]
     assert [each["flagged"] for each in found["3s"][:7]] == [0, 0, 0, 0, 1, 0, 0]
-    assert found["3s"][4]["coverage"] == pytest.approx(7 / 15)
+    assert found["3s"][4]["coverage"] == pytest.approx(7 / 15, abs=1e-6)
     assert found["3s"][4]["channels"]["VB"]["rms"] == pytest.approx(100, rel=5e-5)
 
 

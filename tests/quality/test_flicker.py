@@ -78,7 +78,7 @@ def test_table_1_with_the_lamp_that_the_nominal_voltage_picks(
     reports = spectra(samples, rate_hz, voltage_plan(mains_hz, 1, nominal_rms=volts))
     pinst = np.array([report["channels"]["VA"]["pinst"] for report in reports])
     assert np.isnan(pinst[:14]).all()
-    assert pinst[-12:].max() == pytest.approx(1, rel=0.025)
+    assert pinst[-12:].max() == pytest.approx(1, rel=0.015)
 
 
 @pytest.mark.parametrize(

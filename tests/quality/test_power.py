@@ -145,6 +145,7 @@ def test_energy_counts_each_instant_once_across_a_tick_and_a_gap(nominal_hz, tru
         ("VA VB IA IB", {"IA": "VA", "IB": "VB"}),
         ("VAB IA", {"IA": "VAB"}),
         ("VA IB", {}),
+        ("VAB VBC IA IC Iabc", {"Iabc_": "Vabc"}),
         ("V IA IB IC", {}),
         ("VA VB VC I", {}),
         ("VA/x VA/y IA/y", {"IA/y": "VA/y"}),

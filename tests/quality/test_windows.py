@@ -37,6 +37,14 @@ def test_rms_harmonics_and_thd(nominal_hz, true_hz, rate_hz):
     np.testing.assert_allclose([report["t"] for report in reports], centres_s, atol=1e-5)
 
 
+@pytest.mark.parametrize(("nominal_hz", "true_hz"), MAINS)
+def test_every_order_at_once_up_to_the_edge_of_the_passband(nominal_hz, true_hz):
+    rate_hz, levels = 49.2 * true_hz / 0.46, 100 / np.arange(1, 50)  # a THD of 79 %
+    samples = tones(rate_hz, dict(zip(true_hz * np.arange(1, 50), levels, strict=True)))
+    for report in spectra(samples, rate_hz, voltage_plan(nominal_hz, 1)):
+        np.testing.assert_allclose(report["channels"]["VA"]["harmonics"][1:50], levels, rtol=5e-4)
+
+
 @pytest.mark.parametrize("tone_hz", [23.0, 96.0, 183.4, 310.0])
 @pytest.mark.parametrize(("nominal_hz", "true_hz"), [(50, 49.6), (60, 59.7)])
 def test_an_interharmonic_does_not_shift_the_window(nominal_hz, true_hz, tone_hz):
