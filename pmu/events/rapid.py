@@ -44,6 +44,7 @@ class RapidChange:
             early = abs(cycle.early_level - mean) > self._threshold
             start_ns = cycle.start_ns if early else cycle.middle_ns
             span = self.open = Span("rvc", start_ns, start_ns, cycle.level, phase)
+            self._note(span, phase, cycle.level)
             self._steady = [False] * len(self._steady)
         if departure > self._threshold:
             span.phases.add(phase)

@@ -174,6 +174,12 @@ def test_an_event_that_the_samples_cut_short_is_unfinished(level, kind):
     assert (event["unfinished"], event["start_missed"]) == (True, False)
 
 
+@pytest.mark.parametrize("left_s", [0.018, 0.021, 0.025, 0.028])
+def test_a_rapid_change_in_the_last_cycle_has_its_size_so_far(left_s):
+    (event,) = events(supply((3.2 - left_s, 92))[:1])
+    assert event["unfinished"] and -8.1 < event["largest_change"] < -3
+
+
 def test_a_gap_cuts_an_event_in_two_and_says_so():
     source = list(blocks(supply((1, 50), (2, 100)), RATE_HZ, 385))
     del source[14]
