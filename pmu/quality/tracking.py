@@ -99,7 +99,8 @@ class Tracking:
         frequencies_hz = np.interp(wanted, times or [0], medians or [self._held_hz])
         lost = [Flag.OUT_OF_RANGE in frame.flags for frame in frames]
         times = [frame.time_ns - start_ns for frame in frames]
-        return frequencies_hz, np.interp(wanted, times or [0], lost or [False]) > 0
+        # Samples too few for a frame show no fundamental either.
+        return frequencies_hz, np.interp(wanted, times or [0], lost or [True]) > 0
 
 
 @cache

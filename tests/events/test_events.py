@@ -200,3 +200,7 @@ def test_a_clipped_swell_and_a_dip_with_missing_samples_are_flagged():
 
 def test_a_machine_far_off_frequency_is_no_event():
     assert events(cosines(100, TAU * 77.7 * T)) == []
+
+
+def test_a_snatch_of_noise_too_short_for_a_frame_is_no_swell():
+    assert events(np.random.default_rng(0).normal(0, 200, (3, 200))) == []
