@@ -21,7 +21,6 @@ from pmu.pipeline import Pipeline
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.quality.flicker import lamp_for
 from pmu.quality.settings import QualitySettings
-from pmu.quality.wiring import Wiring
 from pmu.records import Event, PhasorFrame
 from pmu.sources.levels import with_declared_voltage
 from pmu.sources.recording import Recording
@@ -102,7 +101,7 @@ def analyze(
 
 def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
     names = [channel.name for channel in plan.channels]
-    wiring = Wiring(plan.channels)
+    wiring = plan.wiring
     measured = tally.lowest_hz <= tally.highest_hz
     return {
         "version": FORMAT_VERSION,

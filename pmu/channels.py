@@ -77,6 +77,14 @@ def deltas(channels: Sequence[Channel]) -> dict[str, tuple[int, ...]]:
     return {circuit: rows for circuit, rows in found.items() if len(rows) > 1}
 
 
+def supplies(channels: Sequence[Channel]) -> list[tuple[int, ...]]:
+    """The rows of each group of voltages that share their events."""
+    lone = [(row,) for row, c in enumerate(channels) if (c.kind, c.phase) == ("voltage", None)]
+    wye, delta = (circuits(channels, "voltage", phases) for phases in (PHASES, LINE_PAIRS))
+    every = sorted([*wye.values(), *delta.values(), *lone])
+    return [rows for rows in every if not any(channels[row].idle for row in rows)]
+
+
 def with_nominal_voltage(channels: Sequence[Channel], volts: float | None) -> tuple[Channel, ...]:
     """The channels, with the user's phase-to-neutral voltage, if given, for the source's."""
     return tuple(

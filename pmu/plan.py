@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from pmu.channels import Channel, Kind, PhaseSet, phase_sets
 from pmu.quality.settings import QualitySettings
 from pmu.standard import PerformanceClass
+
+if TYPE_CHECKING:
+    from pmu.quality.wiring import Wiring
 
 MAX_FRAME_RATE = 240
 DEFAULT_ESTIMATOR = "default"
@@ -27,6 +31,12 @@ class Plan:
     @cached_property
     def sets(self) -> list[PhaseSet]:
         return phase_sets(self.channels)
+
+    @cached_property
+    def wiring(self) -> "Wiring":
+        from pmu.quality.wiring import Wiring  # late: the command line starts without NumPy
+
+        return Wiring(self.channels)
 
     @cached_property
     def phasor_kinds(self) -> list[tuple[str, Kind]]:

@@ -17,7 +17,6 @@ from pmu.outputs.http import HttpServer
 from pmu.outputs.state import State, StreamState
 from pmu.outputs.zeromq import ZeromqPublisher
 from pmu.pipeline import Pipeline
-from pmu.quality.wiring import Wiring
 from pmu.records import PhasorFrame, QualityRecord
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import Clock
@@ -106,11 +105,9 @@ class Daemon:
                     self._zeromq.publish_status()
 
     def _warn_of_unwatched_voltages(self) -> None:
-        channels = self._station.plan.channels
-        rows = [row for rows in Wiring(channels).supplies for row in rows]
-        if names := [
-            printable(channels[row].name) for row in rows if not channels[row].nominal_rms
-        ]:
+        plan = self._station.plan
+        voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
+        if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
             log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
 
     def _publish_frame(self, stream: _Stream, frame: PhasorFrame) -> None:

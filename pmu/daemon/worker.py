@@ -13,7 +13,7 @@ from pmu.plan import Plan
 from pmu.records import QualityRecord
 from pmu.stream.block import Block
 
-MAX_WAITING_BLOCKS = 600  # about ten seconds, with one stream
+_MAX_WAITING_BLOCKS = 600  # about ten seconds, with one stream
 _PATIENCE_S = 20  # for it to finish what is queued
 
 
@@ -41,7 +41,7 @@ class Worker:
         """Queue the block unless the queue is full. The stage sees a refused block as a gap."""
         if not self._receiver.is_alive():
             raise RuntimeError("the power-quality process has failed") from self._failure
-        if self._blocks.qsize() >= MAX_WAITING_BLOCKS:
+        if self._blocks.qsize() >= _MAX_WAITING_BLOCKS:
             return False
         self._blocks.put(block)
         return True
@@ -60,7 +60,7 @@ class Worker:
         with suppress(BrokenPipeError), self._process.stdin as pipe:
             pickle.dump(plan, pipe)
             while block := self._blocks.get():
-                behind = self._blocks.qsize() > MAX_WAITING_BLOCKS // 2
+                behind = self._blocks.qsize() > _MAX_WAITING_BLOCKS // 2
                 pickle.dump((block, behind), pipe)
                 pipe.flush()
 

@@ -18,6 +18,7 @@ class Span:
     changes: dict[str, float] = field(default_factory=dict)
     start_missed: bool = False
     unfinished: bool = True
+    overtaken: bool = False  # a rapid change that met a dip, a swell or an interruption
     flags: Flag = NO_FLAGS
 
     def close(self, end_ns: int) -> None:

@@ -11,6 +11,7 @@ from pmu._kernels import half_cycles as kernel
 from pmu.arrays import Floats
 from pmu.events.half_cycles import Stretch
 from pmu.events.span import Span
+from pmu.timebase.mapping import NS_PER_S
 
 _MIN_CONTRAST = 4.5  # over the RMS by which cycles usually differ
 
@@ -30,7 +31,7 @@ class Transients:
         for time_ns, phase, level, departure in sorted(hits):
             done += self._close_before(time_ns)
             span = self.open = self.open or Span("transient", time_ns, time_ns, 0.0, phase)
-            span.end_ns = time_ns + round(1e9 / stretch.timebase.sample_rate_hz)
+            span.end_ns = time_ns + round(NS_PER_S / stretch.timebase.sample_rate_hz)
             span.phases.add(phase)
             if abs(level) > span.extreme:
                 span.extreme, span.extreme_phase = abs(level), phase

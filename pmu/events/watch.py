@@ -43,7 +43,6 @@ class Watch:
             rows, self._nominals_v, settings.transient_percent / 100, self._cycle_ns
         )
         self._recent: deque[Span] = deque()
-        self._overtaken: Span | None = None  # the last rapid change that met an excursion
 
     def process(self, stretch: Stretch) -> list[Event]:
         self._quality = stretch.timebase.quality
@@ -86,9 +85,7 @@ class Watch:
                 if span := detector.process(cycle):
                     done.append(span)
             if self._rapid.open and any(each.open for each in self._excursions):
-                self._overtaken = self._rapid.open
-            if done and done[-1] is self._overtaken:
-                done.pop()
+                self._rapid.open.overtaken = True
         return done
 
     def _is_quiet(self, by_phase: list[list[Cycle]]) -> bool:
@@ -123,7 +120,7 @@ class Watch:
             )
         if span.kind == "rvc":  # the start of an excursion, or the energy of a transient
             fleeting = abs(span.changes.get("steady_change", 1)) < self._rvc_threshold / 2
-            return span is self._overtaken or any(
+            return span.overtaken or any(
                 other.kind == "transient"
                 and fleeting
                 and other.start_ns - edge_ns < span.start_ns

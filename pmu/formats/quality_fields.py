@@ -7,7 +7,6 @@ import numpy as np
 from pmu.arrays import Floats
 from pmu.plan import Plan
 from pmu.quality import power
-from pmu.quality.wiring import Wiring
 from pmu.records import Aggregate, Components, Event, SpectrumReport, Values
 
 Fields = dict[str, Any]
@@ -16,7 +15,7 @@ Fields = dict[str, Any]
 class QualityFields:
     def __init__(self, plan: Plan) -> None:
         self._channels = plan.channels
-        self._wiring = Wiring(plan.channels)
+        self._wiring = plan.wiring
 
     def spectrum(self, report: SpectrumReport) -> Fields:
         fields = self._values(report.values, report.energy, {"pinst": report.pinst})

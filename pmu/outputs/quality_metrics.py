@@ -10,7 +10,6 @@ from pmu.outputs.gauges import UNITS, gauge, gauges
 from pmu.outputs.state import State
 from pmu.quality.headlines import headlines
 from pmu.quality.power import ENERGY_COLUMNS
-from pmu.quality.wiring import Wiring
 from pmu.records import EventKind, Flag, Interval
 
 _SECONDS_PER_HOUR = 3600
@@ -37,7 +36,7 @@ class QualityMetrics:
     def __init__(self, state: State) -> None:
         self._state = state
         self._headlines = list(headlines(state.plan))
-        self._loads = [load.name for load in Wiring(state.plan.channels).loads]
+        self._loads = [load.name for load in state.plan.wiring.loads]
 
     def collect(self) -> Iterator[Metric]:
         for part in (self._values, self._flags, self._totals):

@@ -24,8 +24,8 @@ _NAMES = [field.name for field in fields(Values)]
 class _Sum:
     """Of windows or shorter intervals. A value that one lacks is taken from the others."""
 
-    def __init__(self, end_ns: int = 0) -> None:
-        self.end_ns = end_ns
+    def __init__(self) -> None:
+        self.end_ns = 0
         self.count = 0
         self.duration_s = 0.0
         self.flags = NO_FLAGS
@@ -92,10 +92,9 @@ class Aggregator:
     ) -> list[Aggregate]:
         """Take a window and its Pinst, by channel and `step_s` apart. Give what that completes."""
         done, part = [], _Part(report, report.duration_s)
-        tick_ns = (window.start_ns // TEN_MINUTES_NS + 1) * TEN_MINUTES_NS
-        if self._ten_minutes.end_ns != tick_ns:
+        if self._ten_minutes.end_ns != window.tick_ns:
             done += self._close_ten_minutes()
-            self._ten_minutes.end_ns = tick_ns
+            self._ten_minutes.end_ns = window.tick_ns
         if not (self._short and self._ten_minutes.count):
             self._short.append(_Sum())
         for short in self._short:

@@ -1,14 +1,27 @@
 """The few values that suit a gauge or an analog channel, each with a name such as `VA.thd`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from pmu.plan import Plan
 from pmu.quality import power
-from pmu.quality.wiring import Wiring
 from pmu.records import Aggregate, SpectrumReport
 
 Origin = Literal["spectrum", "10min", "2h"]
+
+_READERS: dict[str, Callable[[SpectrumReport, int], float]] = {
+    "rms": lambda report, row: report.values.rms[row],
+    "dc": lambda report, row: report.values.dc[row],
+    "thd": lambda report, row: report.values.thd_percent[row],
+    "tdd": lambda report, row: report.values.tdd_percent[row],
+    "pinst": lambda report, row: report.pinst[row],
+    "u2": lambda report, row: report.values.unbalance_percent[row, 0],
+    "u0": lambda report, row: report.values.unbalance_percent[row, 1],
+    "p": lambda report, row: report.values.power[row, power.ACTIVE],
+    "q": lambda report, row: report.values.power[row, power.REACTIVE],
+    "s": lambda report, row: report.values.power[row, power.APPARENT],
+    "pf": lambda report, row: power.power_factors(report.values.power[row])[0],
+}
 
 
 class Headline(NamedTuple):
@@ -28,27 +41,12 @@ class Headline(NamedTuple):
         """From a record of its origin, in the unit that the JSON has."""
         if isinstance(record, Aggregate):
             return float(record.flicker[self.quantity][self.row])
-        values = record.values
-        if self.quantity == "pf":
-            return power.power_factors(values.power[self.row])[0]
-        columns = {
-            "rms": values.rms,
-            "dc": values.dc,
-            "thd": values.thd_percent,
-            "tdd": values.tdd_percent,
-            "pinst": record.pinst,
-            "u2": values.unbalance_percent[:, 0],
-            "u0": values.unbalance_percent[:, 1],
-            "p": values.power[:, power.ACTIVE],
-            "q": values.power[:, power.REACTIVE],
-            "s": values.power[:, power.APPARENT],
-        }
-        return float(columns[self.quantity][self.row])
+        return float(_READERS[self.quantity](record, self.row))
 
 
 def headlines(plan: Plan) -> Iterator[Headline]:
-    wiring = Wiring(plan.channels)
-    supplied = {row for rows in wiring.supplies for row in rows}
+    wiring = plan.wiring
+    supplied = set(wiring.supply_rows)
     for row, channel in enumerate(plan.channels):
         own = ["tdd"] if channel.kind == "current" else ["pinst", "pst", "plt"] * (row in supplied)
         yield from (Headline(channel.name, name, row) for name in ["rms", "dc", "thd", *own])

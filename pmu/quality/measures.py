@@ -11,7 +11,6 @@ from pmu.plan import Plan
 from pmu.quality import power
 from pmu.quality.subgroups import MAX_ORDER, Subgroups, subgroups
 from pmu.quality.windows import Window
-from pmu.quality.wiring import Wiring
 from pmu.records import Components, Flag, Values
 
 # In a step, one cycle differs from the one before by this share of the RMS, and by this many
@@ -28,8 +27,8 @@ class Measures:
 
 
 class Meter:
-    def __init__(self, plan: Plan, wiring: Wiring) -> None:
-        self._wiring = wiring
+    def __init__(self, plan: Plan) -> None:
+        self._wiring = plan.wiring
         self._angle_row = plan.reference[0]
         self._skew_s = np.array([channel.skew_s for channel in plan.channels])
         demand_a = plan.quality.demand_current_a or math.nan
@@ -53,12 +52,11 @@ class Meter:
         unbalance = [power.unbalance_percent(g, fundamentals, present) for g in self._wiring.groups]
         powers = [power.power(load, spectrum, fundamentals, present) for load in self._wiring.loads]
         mean_squares = np.einsum("cn,cn->c", resampled, resampled) / resampled.shape[1]
+        fundamental_rms = np.where(present, groups.harmonics[:, 1], np.nan)
         values = Values(
             rms=np.sqrt(mean_squares),
             dc=dc,
-            thd_percent=100
-            * groups.distortion_rms
-            / np.where(present, groups.harmonics[:, 1], np.nan),
+            thd_percent=100 * groups.distortion_rms / fundamental_rms,
             tdd_percent=100 * groups.distortion_rms / self._demand_a,
             harmonics=groups.harmonics,
             interharmonics=groups.interharmonics,

@@ -16,7 +16,6 @@ from pmu.quality.measures import Meter
 from pmu.quality.power import EnergyMeter
 from pmu.quality.tracking import DELAY_CYCLES, Tracking
 from pmu.quality.windows import Window, Windows
-from pmu.quality.wiring import Wiring
 from pmu.records import NO_FLAGS, Flag, QualityRecord, SpectrumReport
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
@@ -31,9 +30,8 @@ class QualityStage:
     """A `Stage` whose energy and aggregates go on across gaps in the samples."""
 
     def __init__(self, plan: Plan) -> None:
-        self.wiring = Wiring(plan.channels)
         self.components = plan.quality.components  # may be switched off to catch up
-        self.energy = EnergyMeter(len(self.wiring.loads))
+        self.energy = EnergyMeter(len(plan.wiring.loads))
         self.frequency = FrequencyCounter(plan)
         self.aggregator = Aggregator(len(plan.channels))
         self._runs = Stage(plan, lambda plan, first: _Run(self, plan, first))
@@ -52,23 +50,22 @@ class _Run:
         self._buffer = SampleBuffer(len(plan.channels), first.first_index)
         self._tracking = Tracking(plan, first)
         self._windows = Windows(plan, first, self._buffer, self._tracking)
-        self._meter = Meter(plan, stage.wiring)
+        self._meter = Meter(plan)
 
         nominal_hz, rate_hz = plan.nominal_frequency_hz, timebase.sample_rate_hz
         self._cycle = math.ceil(rate_hz / nominal_hz / (1 - TRACKING_RANGE)) + 2  # at its longest
         self._watches = [
             Watch(plan, rows, first.first_index)
-            for rows in stage.wiring.supplies
+            for rows in plan.wiring.supplies
             if all(plan.channels[row].nominal_rms for row in rows)
         ]
         self._flickermeters = {
             row: Flickermeter(
                 lamp_for(plan, row), plan.channels[row].nominal_rms, nominal_hz, rate_hz
             )
-            for rows in stage.wiring.supplies
-            for row in rows
+            for row in plan.wiring.supply_rows
         }
-        self._steady_rows = list(self._flickermeters or plan.reference)
+        self._steady_rows = plan.wiring.supply_rows or list(plan.reference)
 
         # How far events, flicker and the frequency count have come.
         self._watched_index = self._flicker_index = first.first_index

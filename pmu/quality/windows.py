@@ -37,6 +37,7 @@ class Window:
     lead_s: float  # from the middle of `samples` to `time_ns`
     spoiled: Bools
     flags: Flag
+    tick_ns: int  # the end of the ten minutes that it counts towards
     last_before_tick: bool
 
 
@@ -102,6 +103,7 @@ class Windows:
             lead_s=lead_ns / NS_PER_S,
             spoiled=spoiled,
             flags=flags | sample_flags,
+            tick_ns=tick_ns,
             last_before_tick=last,
         )
 

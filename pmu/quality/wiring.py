@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu.arrays import Floats
-from pmu.channels import LETTERS, LINE_PAIRS, PHASES, Channel, Kind, circuits, deltas, phase_sets
+from pmu.channels import LETTERS, PHASES, Channel, Kind, circuits, deltas, phase_sets, supplies
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +35,13 @@ class Load:
 class Wiring:
     def __init__(self, channels: Sequence[Channel]) -> None:
         self._channels = channels
-        self.supplies = list(self._supplies())  # voltages that share their events
+        self.supplies = supplies(channels)
+        self.supply_rows = [row for rows in self.supplies for row in rows]
+        self._by_circuit: dict[str, list[tuple[int, ...]]] = {}
+        for rows in self.supplies:
+            self._by_circuit.setdefault(channels[rows[0]].circuit, []).append(rows)
         self.groups = list(self._groups())  # of three phases, voltages first
         self.loads = list(self._loads())
-
-    def _supplies(self) -> Iterator[tuple[int, ...]]:
-        channels = self._channels
-        lone = [(row,) for row, c in enumerate(channels) if (c.kind, c.phase) == ("voltage", None)]
-        wye, delta = (circuits(channels, "voltage", phases) for phases in (PHASES, LINE_PAIRS))
-        for rows in sorted([*wye.values(), *delta.values(), *lone]):
-            if not any(channels[row].idle for row in rows):
-                yield rows
 
     def _groups(self) -> Iterator[Group]:
         channels, seen = self._channels, Counter[Kind]()
@@ -79,25 +75,22 @@ class Wiring:
         for group in self.groups:
             first = channels[group.rows[0]]
             if first.kind == "current":
-                found = [g for g in self.groups if g.rows in self._feeding(first)]
-                if found:
+                feeding = self._feeding(first)
+                if found := [g for g in self.groups if g.rows in feeding]:
                     yield Load(found[0], group)
 
     def _feeding(self, current: Channel) -> list[tuple[int, ...]]:
         """The supplies of its own circuit; or else of the only circuit that can be meant."""
-        by_circuit: dict[str, list[tuple[int, ...]]] = {}
-        for rows in self.supplies:
-            by_circuit.setdefault(self._channels[rows[0]].circuit, []).append(rows)
-        if current.circuit in by_circuit:
-            return by_circuit[current.circuit]
-        likely = list(by_circuit.values())
+        if current.circuit in self._by_circuit:
+            return self._by_circuit[current.circuit]
+        likely = list(self._by_circuit.values())
         if len(likely) > 1 and current.phase in PHASES:
             likely = [found for found in likely if any(len(rows) > 1 for rows in found)]
         return likely[0] if len(likely) == 1 else []
 
     def _phase_voltage(self, current: Channel) -> Group | None:
-        channels, supplies = self._channels, self._feeding(current)
-        rows = [row for supply in supplies for row in supply]
+        channels = self._channels
+        rows = [row for supply in self._feeding(current) for row in supply]
         if current.phase in PHASES:
             for row in rows:
                 if channels[row].phase == current.phase:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
-from pmu.channels import LINE_PAIRS, Channel, with_nominal_voltage
-from pmu.quality.wiring import Wiring
+from pmu.channels import LINE_PAIRS, Channel, supplies, with_nominal_voltage
 from pmu.sources.survey import Character
 
 TRACE_SHARE = 0.01  # of the strongest channel of its kind: pick-up on an idle input
@@ -19,10 +18,10 @@ def with_inferred_voltages(
 ) -> list[Channel]:
     """Recorders keep cycles from before their trigger, so a supply opens at its usual level."""
     result = list(channels)
-    supplies = Wiring(channels).supplies
-    live = [rows for rows in supplies if any(characters[row].live for row in rows)]
+    every = supplies(channels)
+    live = [rows for rows in every if any(characters[row].live for row in rows)]
     strongest = max((characters[row].level_rms for rows in live for row in rows), default=0)
-    for rows in supplies:
+    for rows in every:
         own = [characters[row] for row in rows if characters[row].live]
         highest = max((each.level_rms for each in own), default=0)
         own = [each for each in own if each.level_rms >= TRACE_SHARE * highest]

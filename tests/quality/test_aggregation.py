@@ -117,7 +117,8 @@ def test_two_hours():
     aggregator, done = Aggregator(1), []
     for number, (level, pinst) in enumerate(zip(levels, pinsts, strict=True)):
         start_ns = EPOCH_NS + (TICK_S + 600 * number) * 10**9
-        window = Window(start_ns, start_ns + 600 * 10**9, *[None] * 12, last_before_tick=True)
+        end_ns = start_ns + 600 * 10**9
+        window = Window(start_ns, end_ns, *[None] * 12, tick_ns=end_ns, last_before_tick=True)
         values = replace(model.values, rms=np.array([level]))
         report = replace(
             model, duration_s=600, values=values, flags=Flag.DIP if number == 13 else NO_FLAGS
