@@ -18,7 +18,7 @@ class Rig:
         self.clock = SteppedClock()
         daemon = stack.enter_context(Daemon(load_station(config, self.clock), self.clock))
         self.urls = {name: text.split()[0] for name, text in reversed(daemon.endpoints)}
-        self.endpoints = daemon.endpoints
+        self.endpoints, self.state = daemon.endpoints, daemon.state
         self.stop = stop = threading.Event()
         self.running = stack.enter_context(ThreadPoolExecutor()).submit(daemon.run, stop.is_set)
         for step in (self.running.result, self.clock.release, stop.set):

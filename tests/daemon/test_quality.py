@@ -5,9 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 
+from pmu.records import NO_FLAGS, Aggregate
 from tests.conftest import tool
 from tests.daemon.clients import CFG2, get, tshark, wait_for
-from tests.signals import EPOCH_S
+from tests.signals import EPOCH_S, LOCKED
 
 SCENARIO = """
 nominal_frequency_hz = 50
@@ -102,6 +103,23 @@ def test_it_reaches_every_output_and_an_open_event_is_reported_at_shutdown(start
         pytest.approx((49.9, 230), abs=1e-3),
         pytest.approx((437, 2), abs=1e-3),
     ]
+
+
+def test_pst_and_plt_are_served_until_the_next_is_overdue(start, tmp_path):
+    """The aggregates are made up, since real ones take hours of samples."""
+    rig = start(CONFIG, SCENARIO, OUTPUTS)
+    pdc = rig.pdc()
+    for interval, name, age_s in (("10min", "pst", 600), ("2h", "plt", 7000)):
+        stamp = (interval, rig.clock.now_ns() - age_s * 10**9, 1.0, NO_FLAGS, LOCKED, 50.0)
+        rig.state.count(Aggregate(*stamp, flicker={name: np.array([0.5, 1.5, 2.5])}))
+    assert analog_values(pdc, rig, tmp_path)[0][-1] == 0.5
+    metrics = rig.metrics()
+    assert (metrics["pmu_flicker_pst", "VB"], metrics["pmu_flicker_plt", "VC"]) == (1.5, 2.5)
+
+    rig.clock.advance(2)
+    assert np.isnan(analog_values(pdc, rig, tmp_path)[0][-1])
+    metrics = rig.metrics()
+    assert ("pmu_flicker_pst", "VB") not in metrics and ("pmu_flicker_plt", "VC") in metrics
 
 
 def test_a_voltage_with_no_nominal_level_is_named_in_the_log(start, caplog):
