@@ -95,6 +95,8 @@ class _Search:
             self._tapered = self._converged = False
         if not (self._converged or self._tapered):
             self._refit(self.tones, rough=False)
+            # The threshold is for a fit with no taper; with one, noise can look like a tone.
+            self._prune(self._spectrum.floor(self.tones.bins))
 
     def stationary(self) -> bool:
         """Whether what is left is slight, or else as even in time and frequency as white noise."""

@@ -94,6 +94,13 @@ def test_noise_alone_has_no_components(count, distribution):
     assert not any(len(find_tones(draw(size=count)).tones.bins) for _ in range(300))
 
 
+@pytest.mark.parametrize("seed", [312, 1118, 7726])
+def test_noise_that_peaks_only_under_the_taper_is_no_tone(seed):
+    noise = np.random.default_rng(seed).normal(0, 10 ** (-25 / 20), 3072)
+    found = find_tones(np.sqrt(2) * np.cos(TAU * 12.06 * np.arange(3072) / 3072) + noise)
+    assert found.tones.bins == pytest.approx([12.06], abs=0.01)
+
+
 @pytest.mark.parametrize("slope", [0.5, 1])
 def test_pink_and_brown_noise_seldom_have_any(slope):
     white = np.fft.rfft(np.random.default_rng(2).normal(size=3072 * 200))
