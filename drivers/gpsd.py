@@ -14,7 +14,7 @@ from typing import Annotated, Any, ClassVar
 import gpsd
 from msgspec import Meta
 
-from pmu.config.schema import check_address
+from pmu.config.outputs import check_address
 from pmu.driver import Context, Table
 from pmu.outputs.listening import endpoint
 from pmu.timebase.mapping import NS_PER_S

@@ -23,10 +23,11 @@ from pmu.driver import (
     TimeBase,
     TimeQuality,
 )
+from pmu.errors import DeviceBusyError
 from pmu.stream.block import MIN_SAMPLE_RATE_HZ
 from pmu.timebase.mapping import NS_PER_S
 
-from .ni_session import Session
+from .ni_session import BUSY, Session
 from .ni_settings import NiInput, NiSettings
 
 _BUFFER_S = 4
@@ -169,7 +170,8 @@ def _errors(session: Session) -> Iterator[None]:
     try:
         yield
     except errors.Error as error:
-        raise DeviceError(session.explain(error)) from None
+        kind = DeviceBusyError if getattr(error, "error_code", None) in BUSY else DeviceError
+        raise kind(session.explain(error)) from None
 
 
 def _add(session: Session, task: Any, entry: NiInput, name: str) -> Any:

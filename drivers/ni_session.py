@@ -7,6 +7,8 @@ from typing import Any
 
 from pmu.driver import InputError
 
+BUSY = (-50103, -200022)
+
 _CALL_TIMEOUT_S = 20  # a frozen server must not hold the daemon for ever
 _UNSUPPORTED = (-200452, -200197)  # a property that this device or task lacks
 _UNKNOWN_NAME = (-200220, -200170)
@@ -15,7 +17,7 @@ _CAUSES = {
     (-200284,): "samples have stopped coming",
     (-200045, -201003, -88705, -88708, -88709, -88710, -50405): "the device is unplugged or "
     "unreachable; check its cable and power",
-    (-50103, -200022): "another program is using the device; stop it, or the pmu service",
+    BUSY: "another program is using the device; stop it, or the pmu service",
     (-200245, -200246): "the device cannot lock to its reference clock; check the 10 MHz",
 }
 

@@ -144,7 +144,8 @@ class SimulatedDaq:
         else:
             self._check_health()
             late_s = self._late_s(np.array([self._index / self._rate_hz]))[0] + _TRANSFER_S
-            late_s += 2 * _TRIGGER_PATIENCE_S * self._untriggered
+            if self._untriggered or self.receiver.suffers("stall", self._now_s()):
+                late_s += self._now_s() - self._index / self._rate_hz + 1  # none is due
             paced = replace(paced, origin_ns=paced.origin_ns + round(late_s * NS_PER_S))
         # Convert before waiting, so that the work does not add to the latency.
         samples = self._convert(self._analog(max_samples))
@@ -177,6 +178,8 @@ class SimulatedDaq:
         if self._untriggered:
             if now_s - self._started_s > _TRIGGER_PATIENCE_S:
                 raise DeviceError("no pulse has come to the simulated trigger")
+        elif self.receiver.suffers("stall", now_s):
+            return  # with no word of it
         elif now_s - self._index / self._rate_hz > _BUFFER_S or any(
             fault.kind == "overrun" and self._started_s < fault.start_s <= now_s
             for fault in self._settings.faults

@@ -18,7 +18,9 @@ _REPORT_DELAY_S = 0.3
 _NO_FIX_DRIFT = 0.05e-6  # of its pulse and its 10 MHz
 _FILTER_REACH = 40  # of the converter, in samples
 
-FaultKind = Literal["pps_loss", "false_pulses", "fix_loss", "gps_silence", "overrun", "removal"]
+FaultKind = Literal[
+    "pps_loss", "false_pulses", "fix_loss", "gps_silence", "overrun", "removal", "stall"
+]
 Seconds = Annotated[float, Meta(ge=-1e9, le=1e9)]
 
 

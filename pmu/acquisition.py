@@ -53,14 +53,26 @@ class Acquisition:
         offset_ns = self.keeper.utc_offset_ns if self.keeper else None
         return self._clock.now_ns() if offset_ns is None else self._clock.monotonic_ns() + offset_ns
 
+    def start(self) -> None:
+        with ExitStack() as undo:
+            if receiver := self._station.timing.receiver:
+                receiver.start()
+                undo.callback(receiver.stop)
+            self.supervisor.start()
+            undo.pop_all()
+
+    def stop(self) -> None:
+        self.supervisor.stop()
+        if receiver := self._station.timing.receiver:
+            receiver.stop()
+
     @contextmanager
     def started(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for part in (self._station.timing.receiver, self.supervisor):
-                if part:
-                    part.start()
-                    stack.callback(part.stop)
+        self.start()
+        try:
             yield
+        finally:
+            self.stop()
 
     def read(self, max_samples: int) -> list[Block] | None:
         """None at the end of the source."""

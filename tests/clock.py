@@ -54,6 +54,12 @@ class SteppedClock(FreeClock):
             self._changed.notify_all()
             assert self._changed.wait_for(lambda: self._blocked_ns > self._limit_ns, timeout=60)
 
+    def allow(self, seconds):
+        """Let time pass, for a sleeper that may not come back."""
+        with self._changed:
+            self._limit_ns += round(seconds * 1e9)
+            self._changed.notify_all()
+
     def release(self):
         with self._changed:
             self._limit_ns = float("inf")

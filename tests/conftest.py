@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.daemon.rig"]
+
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile(
@@ -39,6 +41,11 @@ def tool(name):
 def recordings():
     folder = ROOT.parent / "shared" / "data" / "recordings"
     return folder if folder.is_dir() else skip_outside_ci(f"no field recordings in {folder}")
+
+
+@pytest.fixture(scope="session")
+def captures(recordings):
+    return recordings.parent / "c37118"
 
 
 def pmu(*arguments, cwd=None):

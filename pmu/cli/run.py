@@ -1,5 +1,6 @@
 """`pmu run`."""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from pmu.cli.common import check_range
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Other threads give way to the frame thread this soon; Python's default is 5 ms.
 _SWITCH_INTERVAL_S = 2e-4
 
@@ -23,10 +24,10 @@ def run(
         float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
     ] = None,
 ) -> None:
-    """Run the daemon: measure, and serve C37.118, ZeroMQ and Prometheus."""
-    signals: list[int] = []  # a handler may not take locks, so it only leaves word
-    for number in _STOP_SIGNALS:
-        signal.signal(number, lambda received, _: signals.append(received))
+    """Run the daemon: measure, and serve C37.118, ZeroMQ and Prometheus. SIGHUP reloads."""
+    signals: set[int] = set()  # a handler may not take locks, so it only leaves word
+    for number in _SIGNALS:
+        signal.signal(number, lambda received, _: signals.add(received))
     check_range("--duration", duration, 1e-3, 1e9)
 
     from pmu.config.station import load_station
@@ -37,9 +38,19 @@ def run(
 
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     clock = SystemClock()
-    with Daemon(load_station(config, clock), clock) as daemon:
+    terminals = [number for number in range(3) if os.isatty(number)]
+
+    def should_stop() -> bool:
+        if signal.SIGHUP in signals:
+            signals.remove(signal.SIGHUP)
+            if not all(map(os.isatty, terminals)):  # it also comes when our terminal closes
+                return True
+            daemon.request_reload()
+        return signal.SIGINT in signals or signal.SIGTERM in signals
+
+    with background_logging(), Daemon(load_station(config, clock), clock, config) as daemon:
         print(banner(daemon.state, daemon.endpoints), flush=True)
-        with live_view(daemon.state), background_logging():
-            daemon.run(lambda: bool(signals), duration)
-    for number in _STOP_SIGNALS:  # Python restores the fatal defaults as it exits
+        with live_view(lambda: daemon.state):
+            daemon.run(should_stop, duration)
+    for number in _SIGNALS:  # Python restores the fatal defaults as it exits
         signal.signal(number, signal.SIG_IGN)

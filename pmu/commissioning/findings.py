@@ -34,7 +34,7 @@ class Finding:
 def findings(station: Station, trial: Trial) -> Iterator[Finding]:
     plan, info = station.plan, station.source.info
     yield Finding("ok", "Configuration", f"{station.name}, {plan.nominal_frequency_hz} Hz")
-    yield from (Finding("note", "Devices", text) for text in find_devices(station.source_table))
+    yield from (Finding("note", "Devices", text) for text in find_devices(station.config.source))
     yield Finding("ok", "Source", f"{info.description}, {info.sample_rate_hz:.7g} S/s")
     yield from (Finding("FAIL", "Source", problem) for problem in trial.problems)
     yield from _gps(station, trial)
@@ -87,7 +87,7 @@ def _pulses(station: Station, trial: Trial) -> Iterator[Finding]:
     else:
         pulse = fit.last.pulse
         text = f"{pulses.accepted} of {pulses.seen} pulses used, {pulse.height:.3g} V high; "
-        text += f"the sample clock is {pulses.clock_error_ppm:+.2f} ppm off"
+        text += f"the sample clock is {fit.clock_error_ppm:+.2f} ppm off"
         yield Finding("ok", "PPS", text)
 
 

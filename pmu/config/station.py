@@ -1,13 +1,14 @@
 """Joins the configuration to its source, and checks that the two make sense together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from pmu.calibration import Calibration, Tap
 from pmu.channels import Channel, reference_rows, with_nominal_voltage
-from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config, OutputsTable
+from pmu.config.keys import read_secret_key
+from pmu.config.outputs import OutputsTable
+from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config
 from pmu.config.streams import Stream, resolve_streams
 from pmu.config.timing import Timing, resolve_timing
 from pmu.driver import Context, Source, SourceInfo
@@ -28,26 +29,42 @@ class Station:
     timing: Timing
     calibration: Calibration
     streams: tuple[Stream, ...]
-    outputs: OutputsTable
-    source_table: dict[str, Any]
+    config: Config
+    context: Context
+    secret_key: bytes | None = field(repr=False)
 
     @property
     def plan(self) -> Plan:
         """That of the first stream. The others differ only in class, rate and estimator."""
         return self.streams[0].plan
 
+    @property
+    def outputs(self) -> OutputsTable:
+        return self.config.outputs
 
-def load_station(path: Path | None, clock: Clock) -> Station:
+    def samples_like(self, other: "Station") -> bool:
+        """Whether the two make the same blocks from the same device."""
+        same_tables = all(
+            getattr(self.config, key) == getattr(other.config, key)
+            for key in ("channels", "time", "gps")
+        )
+        same_shift = self.calibration.shift_ns == other.calibration.shift_ns
+        same_channels = self.plan.channels == other.plan.channels
+        return self.source is other.source and same_tables and same_shift and same_channels
+
+
+def load_station(path: Path | None, clock: Clock, running: Station | None = None) -> Station:
+    """The source of the station that is `running` is used again, if it is still the one wanted."""
     if path is None:
-        return _build(Config(), clock, Path())
+        return _build(Config(), clock, Path(), running)
     config = toml.load(path, Config)
     try:
-        return _build(config, clock, path.parent)
+        return _build(config, clock, path.parent, running)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
-def _build(config: Config, clock: Clock, folder: Path) -> Station:
+def _build(config: Config, clock: Clock, folder: Path, running: Station | None) -> Station:
     station = config.station
     ratio = next((abs(entry.ratio) for entry in config.channels if entry.kind == "voltage"), 1.0)
     context = Context(
@@ -56,7 +73,10 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
         nominal_frequency_hz=station.nominal_frequency_hz,
         nominal_input_v=station.nominal_voltage_v and station.nominal_voltage_v / ratio,
     )
-    source = open_source(config.source, context)
+    if running and (running.config.source, running.context) == (config.source, context):
+        source = running.source
+    else:
+        source = open_source(config.source, context)
     info = source.info
     nominal_hz = station.nominal_frequency_hz or info.nominal_frequency_hz
     if nominal_hz is None:
@@ -89,17 +109,11 @@ def _build(config: Config, clock: Clock, folder: Path) -> Station:
             )
 
     default_name = "SIMULATED PMU" if info.simulated else "REPLAY" if info.replayed else "PMU"
+    name = station.name or default_name
     timing = resolve_timing(config, source, context)
-    streams = resolve_streams(config, plan, info.sample_rate_hz)
-    return Station(
-        station.name or default_name,
-        source,
-        timing,
-        calibration,
-        streams,
-        config.outputs,
-        config.source,
-    )
+    streams = resolve_streams(config, name, plan, info.sample_rate_hz)
+    secret_key = read_secret_key(config.outputs.zeromq, folder)
+    return Station(name, source, timing, calibration, streams, config, context, secret_key)
 
 
 def _channels(

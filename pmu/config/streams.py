@@ -1,9 +1,21 @@
 """The phasor streams that a configuration asks for."""
 
+import hashlib
+import ipaddress
+import socket
 from dataclasses import dataclass, replace
+from typing import Any
 
-from pmu.config.schema import C37118Table, Config, StreamTable, shared_port
+import msgspec
+
+from pmu.config.layout import describe
+from pmu.config.outputs import StreamTable, shared_port, tcp_ports
+from pmu.config.schema import Config
 from pmu.errors import InputError
+from pmu.formats import toml
+from pmu.formats.c37118.configuration import encode_cfg3
+from pmu.formats.c37118.envelope import TIME_BASE
+from pmu.formats.c37118.layout import Layout, Pmu
 from pmu.phasor.estimators import check_estimator
 from pmu.plan import Plan
 from pmu.quality.headlines import Headline, headlines
@@ -12,50 +24,91 @@ from pmu.quality.headlines import Headline, headlines
 @dataclass(frozen=True)
 class Stream:
     plan: Plan
-    c37118: C37118Table
+    c37118: StreamTable
     analogs: tuple[Headline, ...]
+    pmu: Pmu
+    digest: str  # of all that decides what its numbers mean
     key: str  # the table that gives its port, for messages
 
 
-def resolve_streams(config: Config, plan: Plan, sample_rate_hz: float) -> tuple[Stream, ...]:
+def resolve_streams(
+    config: Config, name: str, plan: Plan, sample_rate_hz: float
+) -> tuple[Stream, ...]:
     """One for each of `[[streams]]`, or else the one of `[station]`, whose plan is given."""
-    shared, streams = config.outputs.c37118, []
-    for number, entry in enumerate(config.streams or [StreamTable()], 1):
+    shared = _without_none(msgspec.to_builtins(config.outputs.c37118))
+    streams = []
+    for number, entry in enumerate(config.streams or [{}], 1):
         key = f"streams[{number}]" if config.streams else "outputs.c37118"
+        table = toml.convert(shared | entry, StreamTable, key)
         own_plan = replace(
             plan,
-            frame_rate=entry.frame_rate or plan.frame_rate,
-            performance_class=entry.performance_class or plan.performance_class,
-            estimator=plan.estimator if entry.estimator is None else entry.estimator,
+            frame_rate=table.frame_rate or plan.frame_rate,
+            performance_class=table.performance_class or plan.performance_class,
+            estimator=plan.estimator if table.estimator is None else table.estimator,
         )
-        chosen_in = "station" if entry.estimator is None else key
-        check_estimator(own_plan, sample_rate_hz, f"{chosen_in}.estimator")
-        c37118 = C37118Table(
-            enabled=shared.enabled,
-            address=entry.address or shared.address,
-            port=shared.port if entry.port is None else entry.port,
-            idcode=entry.idcode or shared.idcode,
-        )
-        if entry.analogs is None:
-            analogs = _analogs(shared.analogs, plan, "outputs.c37118")
-        else:
-            analogs = _analogs(entry.analogs, plan, key)
-        streams.append(Stream(own_plan, c37118, analogs, key))
+        chosen_in = "station" if table.estimator is None else key
+        estimator = check_estimator(own_plan, sample_rate_hz, f"{chosen_in}.estimator")
+        window_s = 2 * estimator.half_window_s(plan.nominal_frequency_hz)
+        try:
+            analogs = _analogs(table.analogs, plan)
+            _check_triggers(table, plan)
+            _check_udp(table)
+            pmu = describe(name, config.station, table, own_plan, analogs, window_s)
+        except InputError as error:
+            own = str(error).partition(":")[0].partition(".")[0].partition("[")[0] in entry
+            raise InputError(f"{key if own else 'outputs.c37118'}.{error}") from None
+        streams.append(Stream(own_plan, table, analogs, pmu, _digest(config, own_plan, pmu), key))
     _refuse_clashes(config, streams)
     return tuple(streams)
 
 
-def _analogs(names: tuple[str, ...], plan: Plan, key: str) -> tuple[Headline, ...]:
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return value
+
+
+def _digest(config: Config, plan: Plan, pmu: Pmu) -> str:
+    described = encode_cfg3(Layout(TIME_BASE, (pmu,), plan.frame_rate))
+    measured = msgspec.json.encode([config.channels, plan.reference, plan.estimator])
+    return hashlib.sha256(b"".join([*described, measured])).hexdigest()
+
+
+def _analogs(names: tuple[str, ...], plan: Plan) -> tuple[Headline, ...]:
     known = {headline.name: headline for headline in headlines(plan)}
     for name in names:
         if name not in known:
             owner = name.rpartition(".")[0]
             choices = [each.name for each in known.values() if each.owner == owner]
             choices = choices or [*dict.fromkeys(f"{each.owner}.*" for each in known.values())]
-            raise InputError(
-                f'{key}.analogs: no value is named "{name}"; expected {", ".join(choices)}'
-            )
+            raise InputError(f'analogs: no value is named "{name}"; expected {", ".join(choices)}')
     return tuple(known[name] for name in names)
+
+
+def _check_triggers(table: StreamTable, plan: Plan) -> None:
+    triggers = table.triggers
+    for name in triggers.angle_between or ():
+        if name not in plan.phasor_names:
+            raise InputError(
+                f'triggers.angle_between: no phasor is named "{name}"; '
+                f"expected one of {', '.join(plan.phasor_names)}"
+            )
+    has_nominal = any(plan.channels[row].nominal_rms for row in plan.wiring.supply_rows)
+    if (triggers.voltage_low_percent or triggers.voltage_high_percent) and not has_nominal:
+        raise InputError("triggers: no voltage has a nominal level; set station.nominal_voltage_v")
+
+
+def _check_udp(table: StreamTable) -> None:
+    remote = not ipaddress.ip_address(table.address).is_loopback
+    if table.udp_data_port and remote and table.allow is None:
+        raise InputError("udp_data_port: UDP goes only to listed addresses; list them in allow")
+    interfaces = [name for _, name in socket.if_nameindex()] if table.destinations else []
+    for number, destination in enumerate(table.destinations, 1):
+        if destination.interface not in (None, *interfaces):
+            raise InputError(
+                f'destinations[{number}].interface: this machine has no "{destination.interface}"; '
+                f"expected one of {', '.join(interfaces)}"
+            )
 
 
 def _refuse_clashes(config: Config, streams: list[Stream]) -> None:
@@ -64,7 +117,10 @@ def _refuse_clashes(config: Config, streams: list[Stream]) -> None:
         idcode, key = stream.c37118.idcode, stream.key
         if (owner := idcodes.setdefault(idcode, key)) != key:
             raise InputError(f"{key}.idcode: {owner} already has {idcode}; each needs its own")
+    tables = {stream.key: stream.c37118 for stream in streams}
     others = {"outputs.zeromq": config.outputs.zeromq, "outputs.http": config.outputs.http}
-    if clash := shared_port({**others, **{stream.key: stream.c37118 for stream in streams}}):
-        owner, key, port = clash
-        raise InputError(f"{key}.port: {owner} already has {port}; each needs its own")
+    udp_ports = {key: (table.address, table.command_port) for key, table in tables.items()}
+    for name, ports in (("port", tcp_ports({**others, **tables})), ("udp_port", udp_ports)):
+        if clash := shared_port(ports):
+            owner, key, port = clash
+            raise InputError(f"{key}.{name}: {owner} already has {port}; each needs its own")

@@ -8,7 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler
 
+from pmu.formats.text import printable
+from pmu.outputs.systemd import is_journal
+
 _MAX_WAITING_LINES = 1000
+_PRIORITIES = {
+    logging.INFO: 6,
+    logging.WARNING: 4,
+    logging.ERROR: 3,
+    logging.CRITICAL: 2,
+}  # syslog's
 
 
 class _LossyHandler(QueueHandler):
@@ -22,9 +31,12 @@ def background_logging() -> Iterator[None]:
     records: queue.Queue[logging.LogRecord | None] = queue.Queue(_MAX_WAITING_LINES)
 
     def write() -> None:
+        journal = is_journal(sys.stderr)
         while record := records.get():
+            prefix = f"<{_PRIORITIES[record.levelno]}>" if journal else ""
             with suppress(OSError):
-                print(record.getMessage(), file=sys.stderr, flush=True)
+                sys.stderr.write(f"{prefix}{printable(record.getMessage())}\n")
+                sys.stderr.flush()
 
     writer = threading.Thread(target=write, name="log", daemon=True)
     writer.start()

@@ -3,24 +3,26 @@
 import logging
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from contextlib import ExitStack
+from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Self
 
-from pmu.acquisition import Acquisition
 from pmu.config.station import Station
+from pmu.daemon.changes import ChangeCounts
+from pmu.daemon.reload import Reloader
+from pmu.daemon.servers import Servers
+from pmu.daemon.setup import Setup
+from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
-from pmu.formats.messages import QUALITY_TOPICS
+from pmu.errors import InputError
 from pmu.formats.text import printable
 from pmu.outputs import systemd
-from pmu.outputs.c37118 import C37118Server
-from pmu.outputs.http import HttpServer
-from pmu.outputs.state import State, StreamState
-from pmu.outputs.zeromq import ZeromqPublisher
-from pmu.pipeline import Pipeline
+from pmu.outputs.incidents import Incidents
+from pmu.outputs.state import Service, State, StreamState
+from pmu.outputs.status import status_message
 from pmu.records import PhasorFrame, QualityRecord
-from pmu.stream.stage import Stage
 from pmu.timebase.clock import HostClock
 from pmu.timebase.mapping import NS_PER_S
 
@@ -29,97 +31,125 @@ _LONGEST_READ_S = 0.05
 log = logging.getLogger(__name__)
 
 
-@dataclass
-class _Stream:
-    state: StreamState
-    stage: Stage[PhasorFrame]
-    server: C37118Server | None = None
-
-
 class Daemon:
     """Entering opens every port, or none. `run` then measures."""
 
-    def __init__(self, station: Station, clock: HostClock) -> None:
-        self._station = station
+    def __init__(self, station: Station, clock: HostClock, path: Path | None = None) -> None:
+        """`path` is the file that a reload reads."""
         self._clock = clock
-        self._acquisition = utc = Acquisition(station, clock)
-        states = [StreamState(each.plan, each.c37118.idcode, utc) for each in station.streams]
-        self._streams = [_Stream(state, Pipeline(state.plan).phasors) for state in states]
-        self._zeromq: ZeromqPublisher | None = None
-        self.state = State(station.name, states, station.source.info, utc)
-        self.endpoints: list[tuple[str, str]] = []
+        self._service = Service(Incidents(clock))
+        self._counts = ChangeCounts(systemd.state_folder())
+        self._setup = Setup(station, clock, self._service, self._counts)
+        self._servers = Servers(clock)
+        self._reloader = Reloader(path, clock, self._servers, self._service)
+        self._watchdog = Watchdog(clock, lambda: self.state)
+
+    @property
+    def state(self) -> State:
+        return self._setup.state
+
+    @property
+    def endpoints(self) -> list[tuple[str, str]]:
+        return self._servers.endpoints
 
     def __enter__(self) -> Self:
-        outputs, state = self._station.outputs, self.state
         with ExitStack() as stack:
-            for settings, stream in zip(self._station.streams, self._streams, strict=True):
-                if settings.c37118.enabled:
-                    stream.server = server = C37118Server(settings, stream.state, state)
-                    stack.callback(server.close)
-                    self.endpoints.append(
-                        ("C37.118", f"{server.url}  IDCODE {stream.state.idcode}")
-                    )
-            if outputs.zeromq.enabled:
-                self._zeromq = stack.enter_context(closing(ZeromqPublisher(outputs.zeromq, state)))
-                topics = ", ".join(
-                    [*map(self._zeromq.topic, state.streams), *QUALITY_TOPICS, "status"]
-                )
-                self.endpoints.append(("ZeroMQ", f"{self._zeromq.url}  topics {topics}"))
-            if outputs.http.enabled:
-                http = stack.enter_context(closing(HttpServer(outputs.http, state)))
-                self.endpoints.append(("Metrics", f"{http.url}/metrics"))
-            self._open_outputs = stack.pop_all()
+            stack.callback(self._servers.close)
+            self._servers.serve(self._setup.station, self.state)
+            stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._open_outputs.close()
+        self._servers.close()
+
+    def request_reload(self) -> None:
+        """Safe in a signal handler."""
+        self._reloader.requested = True
 
     def run(self, should_stop: Callable[[], bool], duration_s: float | None = None) -> None:
         """Measure until told to stop, or the duration is over, or the source ends."""
-        source = self._station.source
-        urgent_first = sorted(self._streams, key=lambda stream: stream.state.latency_limit_s)
-        longest_read = math.ceil(_LONGEST_READ_S * source.info.sample_rate_hz)
         with ExitStack() as stack:
-            worker = Worker(self._station.plan, self._publish_quality)
-            stack.callback(worker.close)
-            self.state.worker_pid = worker.pid
-            self._warn_of_unwatched_voltages()
-            stack.enter_context(self._acquisition.started())
-            systemd.notify("READY=1", f"STATUS=Measuring: {printable(source.info.description)}")
+            self._start_worker(None)
+            stack.callback(lambda: self._worker.close())
+            self._setup.acquisition.start()
+            stack.callback(lambda: self._setup.acquisition.stop())
+            self._counts.keep(self._setup.station.streams)
+            systemd.notify(
+                "READY=1", f"STATUS=Measuring: {printable(self.state.source.description)}"
+            )
             stack.callback(systemd.notify, "STOPPING=1")
+            stack.enter_context(self._watchdog.running())
 
             started_ns = now_ns = self._clock.monotonic_ns()
             while not should_stop() and (now_ns - started_ns) / NS_PER_S < (duration_s or math.inf):
-                # Each read ends on the sample that completes a frame, for the least latency.
-                wanted = min(stream.stage.samples_wanted for stream in self._streams)
-                if (blocks := self._acquisition.read(min(wanted, longest_read))) is None:
+                if not self._measure():
                     log.info("The source has ended.")
                     break
-                for stream, block in product(urgent_first, blocks):
-                    for frame in stream.stage.process(block):
-                        self._publish_frame(stream, frame)
-                self.state.dropped_blocks += sum(not worker.offer(block) for block in blocks)
-
+                self._reloader.poll(self._setup, self._switch)
                 before_ns, now_ns = now_ns, self._clock.monotonic_ns()
-                if self._zeromq and now_ns // NS_PER_S != before_ns // NS_PER_S:
-                    self._zeromq.publish_status()
+                if (zeromq := self._servers.zeromq) and now_ns // NS_PER_S != before_ns // NS_PER_S:
+                    zeromq.send("status", status_message(self.state))
 
-    def _warn_of_unwatched_voltages(self) -> None:
-        plan = self._station.plan
+    def _measure(self) -> bool:
+        setup = self._setup
+        # Each read ends on the sample that completes a frame, for the least latency.
+        wanted = min(stage.samples_wanted for _, stage in setup.urgent_first)
+        longest = math.ceil(_LONGEST_READ_S * setup.state.source.sample_rate_hz)
+        if (blocks := setup.acquisition.read(min(wanted, longest))) is None:
+            return False
+        for (stream, stage), block in product(setup.urgent_first, blocks):
+            for frame in stage.process(block):
+                self._publish_frame(stream, frame)
+        self._service.dropped_blocks += sum(not self._worker.offer(block) for block in blocks)
+        self._watchdog.note_turn(sum(block.count for block in blocks))
+        return True
+
+    def _switch(self, station: Station) -> None:
+        """Run that configuration, or else raise the error and go on with the old one."""
+        old, endpoints = self._setup, self.endpoints
+        new = Setup(station, self._clock, self._service, self._counts, old)
+        restarts = new.acquisition is not old.acquisition
+        with ExitStack() as undo:
+            if restarts:
+                old.acquisition.supervisor.stop()
+                undo.callback(old.acquisition.supervisor.restart, "the reload has failed")
+                new.acquisition.start()
+                undo.callback(new.acquisition.stop)
+            try:
+                self._servers.serve(station, new.state)
+            except InputError:
+                self._servers.serve(old.station, old.state)
+                raise
+            undo.pop_all()
+        self._setup = new
+        if restarts:
+            old.acquisition.stop()
+        self._counts.keep(station.streams)
+        if new.state.quality is not old.state.quality:
+            self._start_worker(self._worker)
+        for name, text in self.endpoints:
+            if (name, text) not in endpoints:
+                log.info("%s: %s", name, text)
+
+    def _start_worker(self, after: Worker | None) -> None:
+        state, plan = self.state, self.state.plan
+        publish = partial(self._publish_quality, state)
+        self._worker = self._service.worker = Worker(plan, publish, self._service.incidents, after)
         voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
         if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
             log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
 
-    def _publish_frame(self, stream: _Stream, frame: PhasorFrame) -> None:
-        if stream.server:
-            stream.server.publish_frame(frame)
-        if self._zeromq:
-            self._zeromq.publish_frame(stream.state, frame)
-        if skipped := stream.state.count_frame(frame):
-            idcode = stream.state.idcode
+    def _publish_frame(self, stream: StreamState, frame: PhasorFrame) -> None:
+        if server := self._servers.c37118.get(stream.idcode):
+            server.publish_frame(frame)
+        if zeromq := self._servers.zeromq:
+            topic = stream.topic
+            zeromq.send(topic, self.state.messages.phasor(topic, frame, stream.identity))
+        if skipped := stream.count_frame(frame):
+            idcode = stream.idcode
             log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
 
-    def _publish_quality(self, record: QualityRecord) -> None:
-        if self._zeromq:
-            self._zeromq.publish_quality(record)
-        self.state.count(record)
+    def _publish_quality(self, state: State, record: QualityRecord) -> None:
+        if zeromq := self._servers.zeromq:
+            zeromq.send(*state.messages.quality(record))
+        state.count(record)

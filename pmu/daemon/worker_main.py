@@ -11,7 +11,7 @@ _NICENESS = 5  # frames come first
 
 def main() -> None:
     # systemd signals every process of the unit. This one must outlast the daemon's last block.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # a daemon that was killed needs no results
     os.nice(_NICENESS)
@@ -20,8 +20,10 @@ def main() -> None:
 
     source, sink = sys.stdin.buffer, sys.stdout.buffer
     with suppress(EOFError):
-        plan = pickle.load(source)
+        plan, energy = pickle.load(source)
         stage = Pipeline(plan).quality
+        if energy is not None:  # from the process before
+            stage.energy.totals = energy
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
                 block, behind = pickle.load(source)

@@ -18,11 +18,18 @@ QUALITY_TOPICS = ("spectrum", "event", "aggregate")
 class Messages:
     """Encodes records, and numbers those of each topic. NaN becomes `null`."""
 
-    def __init__(self, plan: Plan, simulated: bool = False, replayed: bool = False) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        simulated: bool = False,
+        replayed: bool = False,
+        sent: Counter[str] | None = None,
+    ) -> None:
+        """`sent` carries the numbers on from an earlier plan."""
         self._plan = plan
         self._fields = QualityFields(plan)
         self._origin = {"simulated": simulated, "replayed": replayed}
-        self._sent: Counter[str] = Counter()
+        self._sent = Counter[str]() if sent is None else sent
 
     def phasor(self, topic: str, frame: PhasorFrame, stream: dict[str, Any]) -> bytes:
         """`stream` holds the fields that say which stream the frame belongs to."""

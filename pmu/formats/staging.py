@@ -8,18 +8,22 @@ from pathlib import Path
 from pmu.errors import InputError
 
 
+def check_target(target: Path, overwrite: bool) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"{target} exists and is not a regular file")
+    if target.exists() and target.stat().st_size and not overwrite:
+        raise InputError(f"{target} already exists; choose another place, or add --force")
+    if target.parent.is_file():
+        raise InputError(f"{target.parent} is a file, where a folder is needed")
+
+
 @contextmanager
 def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     """Give a draft path for each target, and move the drafts into place if all goes well."""
     if len({target.resolve() for target in targets}) < len(targets):
         raise InputError(f"{targets[-1]} is asked for twice; each output needs its own file")
     for target in targets:
-        if target.exists() and not target.is_file():
-            raise InputError(f"{target} exists and is not a regular file")
-        if target.exists() and target.stat().st_size and not overwrite:
-            raise InputError(f"{target} already exists; choose another place, or add --force")
-        if target.parent.is_file():
-            raise InputError(f"{target.parent} is a file, where a folder is needed")
+        check_target(target, overwrite)
 
     drafts = [target.with_name(f".{target.name}.{os.getpid()}.part") for target in targets]
     new_folders = {folder for target in targets for folder in target.parents if not folder.exists()}

@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 
 from pmu import __version__
 from pmu.outputs.gauges import UNITS, gauge, gauges
+from pmu.outputs.incidents import INCIDENTS
 from pmu.outputs.quality_metrics import QualityMetrics
 from pmu.outputs.state import LATENCY_BOUNDS_S, State
 from pmu.outputs.time_metrics import time_metrics
@@ -26,7 +27,10 @@ def make_registry(state: State) -> CollectorRegistry:
     registry = CollectorRegistry()
     registry.register(_StateCollector(state))
     ProcessCollector(namespace="pmu", registry=registry)
-    ProcessCollector(namespace="pmu_worker", pid=lambda: state.worker_pid, registry=registry)
+    service = state.service
+    ProcessCollector(
+        "pmu_worker", lambda: service.worker.pid if service.worker else 0, registry=registry
+    )
     return registry
 
 
@@ -54,7 +58,7 @@ def _identity(state: State) -> Iterator[Metric]:
 
 def _health(state: State) -> Iterator[Metric]:
     counters, supervisor = state.counters, state.acquisition.supervisor
-    every = [stream.counters for stream in state.streams]
+    service, every = state.service, [*state.service.counters.copy().values()]
     unsent = sum(each.unsent_frames for each in every)
     refused = sum(each.refused_clients for each in every)
     ignored = sum(each.ignored_commands for each in every)
@@ -63,15 +67,24 @@ def _health(state: State) -> Iterator[Metric]:
         ("frames_flagged", "Frames measured with a flag.", counters.flagged_frames),
         ("frames_dropped", "Frames lost to gaps in the samples.", counters.skipped_frames),
         ("source_restarts", "Attempts to start the source again.", supervisor.restarts),
-        ("spectrum_reports", "Spectrum reports made.", state.spectrum_reports),
-        ("spectrum_blocks_dropped", "Blocks lost to a full queue.", state.dropped_blocks),
-        ("components_skipped", "Reports made without them, to catch up.", state.hurried_reports),
+        ("spectrum_reports", "Spectrum reports made.", service.spectrum_reports),
+        ("spectrum_blocks_dropped", "Blocks lost to a full queue.", service.dropped_blocks),
+        ("components_skipped", "Reports made without them, to catch up.", service.hurried_reports),
         ("c37118_frames_dropped", "Frames kept from slow clients.", unsent),
-        ("c37118_clients_refused", "Clients over the limit.", refused),
+        ("c37118_clients_refused", "Clients turned away.", refused),
         ("c37118_commands_ignored", "Commands not obeyed.", ignored),
     ):
         yield CounterMetricFamily(f"pmu_{name}_total", meaning, count)
-    yield gauge("source_up", "0 while the source is being restarted.", not supervisor.problem)
+    incidents = CounterMetricFamily("pmu_incidents_total", "Trouble survived.", labels=["kind"])
+    for kind in INCIDENTS:
+        incidents.add_metric([kind], service.incidents.counts[kind])
+    yield incidents
+    yield gauge("healthy", "1 if /healthz is content.", not state.problem)
+    yield gauge("source_up", "0 while the source gives no samples.", not state.source_problem)
+    worker_up = service.worker is not None and not service.worker.problem
+    yield gauge("worker_up", "0 while power quality is not measured.", worker_up)
+    yield gauge("reload_refused", "1 if the last reload was.", bool(service.reload_refusal))
+    yield gauge("zeromq_clients", "ZeroMQ clients connected.", service.subscribers)
     yield gauge("c37118_clients", "C37.118 clients connected.", state.clients)
 
     bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]

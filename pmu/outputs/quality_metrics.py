@@ -39,7 +39,7 @@ class QualityMetrics:
         self._loads = [load.name for load in state.plan.wiring.loads]
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._values, self._flags, self._totals):
+        for part in (self._values, self._nominals, self._flags, self._totals):
             yield from part()
 
     def _values(self) -> Iterator[Metric]:
@@ -57,6 +57,13 @@ class QualityMetrics:
         if counted := state.latest("10s"):
             yield gauge("mean_frequency_hertz", "The 10-second frequency.", counted.frequency_hz)
 
+    def _nominals(self) -> Iterator[Metric]:
+        plan = self._state.plan
+        yield gauge("nominal_frequency_hertz", "50 or 60.", plan.nominal_frequency_hz)
+        supplies = [plan.channels[row] for row in plan.wiring.supply_rows]
+        levels = [(each.name, each.nominal_rms) for each in supplies if each.nominal_rms]
+        yield gauges("nominal_volts", "The nominal level of each supply voltage.", levels)
+
     def _flags(self) -> Iterator[Metric]:
         if report := self._state.report:
             yield gauge("spectrum_flagged", "1 if RMS and THD are in doubt.", bool(report.flags))
@@ -69,12 +76,12 @@ class QualityMetrics:
     def _totals(self) -> Iterator[Metric]:
         events = CounterMetricFamily("pmu_events_total", "Events that have ended.", labels=["kind"])
         for kind in get_args(EventKind):
-            events.add_metric([kind], self._state.events[kind])
+            events.add_metric([kind], self._state.service.events[kind])
         yield events
         energy = CounterMetricFamily(
             "pmu_active_energy_joules_total", "Since the start.", labels=["load", "direction"]
         )
-        if report := self._state.last_report:
+        if report := self._state.report:
             for load, totals in zip(self._loads, report.energy, strict=True):
                 for direction in ("import", "export"):
                     watt_hours = totals[ENERGY_COLUMNS.index(f"active_{direction}")]

@@ -1,11 +1,17 @@
 """What the daemon is doing now, for the outputs that are asked rather than told."""
 
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
 
 from pmu.acquisition import Acquisition
+from pmu.config.streams import Stream
 from pmu.driver import SourceInfo
+from pmu.formats.messages import Messages
+from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
 from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.standard import latency_limit_s
@@ -34,13 +40,61 @@ class Counters:
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
 
 
+class Process(Protocol):
+    @property
+    def pid(self) -> int: ...
+
+    @property
+    def problem(self) -> str | None: ...
+
+
+@dataclass
+class Service:
+    """What outlasts a reload."""
+
+    incidents: Incidents
+    counters: defaultdict[int, Counters] = field(default_factory=lambda: defaultdict(Counters))
+    sent: Counter[str] = field(default_factory=Counter)  # messages, by topic
+    events: Counter[str] = field(default_factory=Counter)
+    spectrum_reports: int = 0
+    dropped_blocks: int = 0  # never analysed, for a full queue
+    hurried_reports: int = 0  # made without components, for a long queue
+    subscribers: int = 0
+    worker: Process | None = None
+    stalled: bool = False  # the frame thread is held up
+    reload_refusal: str | None = None  # of the last reload
+
+
+@dataclass
+class Latest:
+    """The last that one power-quality stage has made."""
+
+    report: SpectrumReport | None = None
+    aggregates: dict[str, Aggregate] = field(default_factory=dict)  # by interval
+
+
 @dataclass
 class StreamState:
-    plan: Plan
-    idcode: int
+    settings: Stream
+    topic: str
+    change_count: int
     acquisition: Acquisition
-    counters: Counters = field(default_factory=Counters)
+    counters: Counters
     last_frame: PhasorFrame | None = None
+    changing: bool = False  # another configuration is about to take effect
+
+    @property
+    def plan(self) -> Plan:
+        return self.settings.plan
+
+    @property
+    def idcode(self) -> int:
+        return self.settings.c37118.idcode
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The fields of a message that say which stream it is about."""
+        return {"idcode": self.idcode, "class": self.plan.performance_class}
 
     @property
     def frame(self) -> PhasorFrame | None:
@@ -70,19 +124,15 @@ class StreamState:
 
 @dataclass
 class State:
-    """Its `plan`, `frame` and `counters` are those of the first stream."""
+    """Of one configuration. Its `plan`, `frame` and `counters` are those of the first stream."""
 
     station: str
     streams: list[StreamState]
     source: SourceInfo
     acquisition: Acquisition
-    last_report: SpectrumReport | None = None
-    spectrum_reports: int = 0
-    dropped_blocks: int = 0  # never analysed, for a full queue
-    hurried_reports: int = 0  # made without components, for a long queue
-    aggregates: dict[str, Aggregate] = field(default_factory=dict)  # the last of each interval
-    events: Counter[str] = field(default_factory=Counter)
-    worker_pid: int = 0
+    messages: Messages
+    service: Service
+    quality: Latest
 
     @property
     def plan(self) -> Plan:
@@ -98,9 +148,21 @@ class State:
 
     @property
     def problem(self) -> str | None:
-        """Why nothing is being measured."""
-        silent = not all(stream.frame for stream in self.streams)
-        return self.acquisition.supervisor.problem or ("no recent frame" if silent else None)
+        """Why something that should be measured is not."""
+        if problem := self.source_problem:
+            return problem
+        for frame in (stream.frame for stream in self.streams):
+            if frame is None:
+                return "no recent frame"
+            if Flag.MISSING in frame.flags and np.isnan(frame.phasors).all():
+                return "the samples are missing"
+        return self.service.worker.problem if self.service.worker else None
+
+    @property
+    def source_problem(self) -> str | None:
+        if self.service.stalled:
+            return "the source does not respond"
+        return self.acquisition.supervisor.problem
 
     @property
     def clients(self) -> int:
@@ -109,7 +171,7 @@ class State:
     @property
     def report(self) -> SpectrumReport | None:
         """The latest report, unless it has gone stale."""
-        report = self.last_report
+        report = self.quality.report
         return report if report and _fresh(self.acquisition, report.time_ns) else None
 
     @property
@@ -121,22 +183,22 @@ class State:
         """The report, or the aggregate of that interval, unless the next one is overdue."""
         if origin == "spectrum":
             return self.report
-        if (aggregate := self.aggregates.get(origin)) is None:
+        if (aggregate := self.quality.aggregates.get(origin)) is None:
             return None
         age_ns = self.acquisition.now_ns() - aggregate.time_ns
         return aggregate if age_ns < _INTERVALS_S[origin] * NS_PER_S + _FRESH_NS else None
 
     def count(self, record: QualityRecord) -> None:
         if isinstance(record, Aggregate):
-            self.aggregates[record.interval] = record
+            self.quality.aggregates[record.interval] = record
         elif isinstance(record, Event):
-            self.events[record.kind] += 1
+            self.service.events[record.kind] += 1
         else:
-            self.last_report = record
-            self.spectrum_reports += 1
+            self.quality.report = record
+            self.service.spectrum_reports += 1
             spoiled = record.flags & (Flag.MISSING | Flag.CLIPPED)
             skipped = self.plan.quality.components and not (spoiled or any(record.components))
-            self.hurried_reports += skipped
+            self.service.hurried_reports += skipped
 
 
 def _fresh(acquisition: Acquisition, time_ns: int) -> bool:

@@ -3,6 +3,8 @@
 import logging
 import os
 import socket
+from pathlib import Path
+from typing import TextIO
 
 log = logging.getLogger(__name__)
 
@@ -18,3 +20,23 @@ def notify(*assignments: str) -> None:
             sender.sendto("\n".join(assignments).encode(), socket.MSG_DONTWAIT, address)
     except OSError as error:
         log.warning("cannot notify systemd: %s", error)
+
+
+def watchdog_interval_s() -> float | None:
+    """How long systemd waits for `WATCHDOG=1`, if it expects that of this process."""
+    interval_us, ours = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
+    watched = interval_us.isdecimal() and os.environ.get("WATCHDOG_PID", ours) == ours
+    return int(interval_us) / 1e6 if watched else None
+
+
+def is_journal(file: TextIO) -> bool:
+    try:
+        status = os.fstat(file.fileno())
+    except (OSError, ValueError):
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
+
+
+def state_folder() -> Path | None:
+    folders = os.environ.get("STATE_DIRECTORY")
+    return Path(folders.partition(":")[0]) if folders else None

@@ -3,6 +3,7 @@
 import cmath
 import math
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
@@ -40,14 +41,14 @@ def _describe(plan: Plan) -> str:
     return f"{plan.frame_rate} frames/s, class {plan.performance_class}{estimator}"
 
 
-def live_view(state: State) -> AbstractContextManager[object]:
+def live_view(current_state: Callable[[], State]) -> AbstractContextManager[object]:
     """Redraws from its own thread, so that a stopped terminal stops no frame."""
     if not sys.stdout.isatty():
         return nullcontext()
     from rich.live import Live
 
     return Live(
-        get_renderable=lambda: _screen(state),
+        get_renderable=lambda: _screen(current_state()),
         refresh_per_second=_REFRESH_HZ,
         redirect_stderr=sys.stderr.isatty(),
     )
@@ -80,7 +81,7 @@ def _screen(state: State) -> "Text":
             line += f"{_number(report.values.thd_percent[row], '8.2f')} %"
         screen.append(f"{line}\n")
     totals = f"{counters.frames} frames, {counters.skipped_frames} dropped"
-    totals += f"; events: {sum(state.events.copy().values())}"
+    totals += f"; events: {sum(state.service.events.copy().values())}"
     screen.append(f"\n{totals}; C37.118 clients: {state.clients}. Ctrl-C stops.", "dim")
     return screen
 

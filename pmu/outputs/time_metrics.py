@@ -23,11 +23,11 @@ def time_metrics(state: State) -> Iterator[Metric]:
     if keeper := acquisition.keeper:
         yield CounterMetricFamily("pmu_time_steps_total", "Steps of the time base.", keeper.steps)
     if pulses := acquisition.pulses:
-        error = pulses.clock_error_ppm * 1e-6
+        error = pulses.clock_error_ppm * 1e-6 if state.frame else math.nan
         yield gauge("sample_clock_error_ratio", "Above 0 if the sample clock is fast.", error)
         yield CounterMetricFamily("pmu_pps_pulses_total", "Pulses seen.", pulses.seen)
         yield CounterMetricFamily("pmu_pps_pulses_used_total", "Those on time.", pulses.accepted)
-    if gps := acquisition.gps:
+    if (gps := acquisition.gps) and state.frame:  # the frame thread is what asks the receiver
         yield gauge("gps_fix", "1 if the receiver has a fix, and tells the time.", not gps.problem)
         yield gauge("gps_satellites", "Satellites in use.", _known(gps.satellites))
 

@@ -1,106 +1,67 @@
 """The ZeroMQ publisher: two parts, topic and then JSON."""
 
 import threading
-from typing import Any
 
 import zmq
 
-from pmu import __version__
-from pmu.channels import UNITS
-from pmu.config.schema import ZeromqTable
-from pmu.formats.messages import Messages
+from pmu.config.outputs import ZeromqTable
 from pmu.outputs.listening import cannot_listen, endpoint
-from pmu.outputs.state import State, StreamState
-from pmu.records import PhasorFrame, QualityRecord
-from pmu.timebase.receiver import GpsStatus
+from pmu.outputs.state import Service
+from pmu.outputs.zeromq_gate import Gate
 
 _LINGER_MS = 200
+_HANDSHAKE_MS = 5000
+_KEEPALIVE_S = 60
 _MAX_SUBSCRIPTION_BYTES = 1024
+_MAX_WAITING_MESSAGES = 1000
+_KERNEL_BUFFER_BYTES = 2**18
 
 
 class ZeromqPublisher:
     """Sending never waits: a subscriber 1,000 messages behind misses some, and `seq` shows it."""
 
-    def __init__(self, settings: ZeromqTable, state: State) -> None:
-        self._state = state
-        self._messages = Messages(state.plan, state.source.simulated, state.source.replayed)
+    def __init__(self, settings: ZeromqTable, secret_key: bytes | None, service: Service) -> None:
+        self._incidents = service.incidents
         self._lock = threading.Lock()  # frames and spectra come from different threads
         self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PUB)
-        self._socket.linger = _LINGER_MS
-        self._socket.maxmsgsize = _MAX_SUBSCRIPTION_BYTES
-        self._socket.ipv6 = ":" in settings.address
+        self._socket = socket = self._context.socket(zmq.PUB)
+        socket.linger = _LINGER_MS
+        socket.handshake_ivl = _HANDSHAKE_MS
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, _KEEPALIVE_S
+        socket.maxmsgsize = _MAX_SUBSCRIPTION_BYTES
+        socket.sndhwm, socket.sndbuf = _MAX_WAITING_MESSAGES, _KERNEL_BUFFER_BYTES
+        socket.ipv6 = ":" in settings.address
+        socket.setsockopt(zmq.XPUB_NODROP, 1)
+        if secret_key:
+            socket.curve_secretkey, socket.curve_server = secret_key, True
+        self._gate = Gate(socket, settings, service)
         try:
-            self._socket.bind(f"tcp://{endpoint(settings.address, settings.port)}")
+            socket.bind(f"tcp://{endpoint(settings.address, settings.port)}")
         except zmq.ZMQError as error:
             self.close()
-            raise cannot_listen("outputs.zeromq", settings, error.errno or 0) from None
-        self.url = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            where = settings.address, settings.port
+            raise cannot_listen("outputs.zeromq", *where, error.errno) from None
+        self.url = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def topic(self, stream: StreamState) -> str:
-        # Subscriptions match by prefix, so no other stream's topic may start with `phasor`.
-        return "phasor" if stream is self._state.streams[0] else f"stream/{stream.idcode}/phasor"
-
-    def publish_frame(self, stream: StreamState, frame: PhasorFrame) -> None:
-        topic = self.topic(stream)
-        self._send(topic.encode(), self._messages.phasor(topic, frame, _identity(stream)))
-
-    def publish_quality(self, record: QualityRecord) -> None:
-        topic, message = self._messages.quality(record)
-        self._send(topic.encode(), message)
-
-    def publish_status(self) -> None:
-        state = self._state
-        supervisor = state.acquisition.supervisor
-        status = self._messages.encode(
-            "status",
-            state.acquisition.now_ns(),
-            state.time_quality,
-            pmu_version=__version__,
-            station=state.station,
-            source=state.source.description,
-            sample_rate=state.source.sample_rate_hz,
-            nominal_frequency=state.plan.nominal_frequency_hz,
-            frame_rate=state.plan.frame_rate,
-            units={name: UNITS[kind] for name, kind in state.plan.phasor_kinds},
-            measuring=state.frame is not None and not supervisor.problem,
-            source_problem=supervisor.problem,
-            source_restarts=supervisor.restarts,
-            gps=_gps_status(state.acquisition.gps),
-            frames=state.counters.frames,
-            skipped_frames=state.counters.skipped_frames,
-            clients=state.clients,
-            streams=[self._stream_status(stream) for stream in state.streams],
-        )
-        self._send(b"status", status)
+    def send(self, topic: str, message: bytes) -> None:
+        with self._lock:
+            if self._socket.closed:  # by a reload, under the worker's thread
+                return
+            try:
+                self._socket.send_multipart([topic.encode(), message], zmq.DONTWAIT)
+            except zmq.Again:
+                self._send_past_the_stalled([topic.encode(), message])
 
     def close(self) -> None:
-        self._socket.close()
-        self._context.term()
-
-    def _stream_status(self, stream: StreamState) -> dict[str, Any]:
-        return _identity(stream) | {
-            "topic": self.topic(stream),
-            "estimator": stream.plan.estimator,
-            "frame_rate": stream.plan.frame_rate,
-            "frames": stream.counters.frames,
-            "skipped_frames": stream.counters.skipped_frames,
-            "clients": stream.counters.clients,
-        }
-
-    def _send(self, topic: bytes, message: bytes) -> None:
         with self._lock:
-            self._socket.send_multipart([topic, message])
+            self._socket.close()
+        self._context.term()
+        self._gate.join()
 
-
-def _gps_status(gps: GpsStatus | None) -> dict[str, Any] | None:
-    if gps is None:
-        return None
-    place = dict(
-        zip(("latitude", "longitude", "altitude"), gps.position or [None] * 3, strict=True)
-    )
-    return {"fix": not gps.problem, "problem": gps.problem, "satellites": gps.satellites} | place
-
-
-def _identity(stream: StreamState) -> dict[str, Any]:
-    return {"idcode": stream.idcode, "class": stream.plan.performance_class}
+    def _send_past_the_stalled(self, parts: list[bytes]) -> None:
+        """Only a refusal shows a full queue. That subscriber is then left out until it reads."""
+        self._socket.setsockopt(zmq.XPUB_NODROP, 0)
+        self._socket.send_multipart(parts)
+        self._socket.setsockopt(zmq.XPUB_NODROP, 1)
+        message = "A ZeroMQ subscriber is not reading, and will miss messages."
+        self._incidents.note("zeromq_stalled", message)

@@ -65,7 +65,7 @@ class EnergyMeter:
     """Totals since the start, by load: in Wh, varh and VAh."""
 
     def __init__(self, load_count: int) -> None:
-        self._totals = np.zeros((load_count, len(ENERGY_COLUMNS)))
+        self.totals = np.zeros((load_count, len(ENERGY_COLUMNS)))
         self._end_ns: float = -math.inf
 
     def add(self, powers: Floats, start_ns: int, end_ns: int) -> Floats:
@@ -75,5 +75,5 @@ class EnergyMeter:
         self._end_ns = end_ns
         active, reactive = powers[:, ACTIVE], powers[:, REACTIVE]
         rates = [active, -active, reactive, -reactive, powers[:, APPARENT], ~np.isnan(active)]
-        self._totals = self._totals + hours * np.fmax(np.array(rates).T, 0)
-        return np.asarray(self._totals)
+        self.totals = self.totals + hours * np.fmax(np.array(rates).T, 0)
+        return np.asarray(self.totals)

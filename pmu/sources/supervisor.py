@@ -14,6 +14,7 @@ from pmu.timebase.mapping import NS_PER_S, timebase_through
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 30 * NS_PER_S
 _HEALTHY_NS = 60 * NS_PER_S  # a run this long earns the short pause again
 _LONGEST_FILL_S = 2  # a longer stall leaves a gap
+_LONGEST_SILENCE_S, _LONGEST_START_S = 3, 60  # the second is before the first sample
 _UNKNOWN = TimeQuality(state="unlocked", source="the host clock")
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ class Supervisor:
         self._shift: int | None = None  # from the device's index to ours; None until it delivers
         self._first: Block | None = None  # of a restart, behind the fill that leads up to it
         self._last: Block | None = None
+        self._silent_ns: int | None = None  # since when reads have been empty
         self._paced = TimeBase(0, self._rate_hz, _UNKNOWN)
         self.problem: str | None = None  # why no samples come
         self.restarts = 0
@@ -37,7 +39,7 @@ class Supervisor:
 
     def start(self) -> None:
         self._source.start()
-        self._started_ns = self._clock.now_ns()
+        self._started_ns, self._silent_ns = self._clock.now_ns(), None
 
     def stop(self) -> None:
         if self._retry_ns is None:
@@ -83,12 +85,24 @@ class Supervisor:
                 self.start()
             if self._retry_ns is None:
                 block = self._source.read(max_samples)
+                self._check_flow(block)
                 if block is None or self.problem is None:
                     return block and self._moved(block)
                 return self._rejoin(block) if block.count else self._fill(None)
         except DeviceError as error:
             self.restart(str(error))
         return self._fill(max_samples)
+
+    def _check_flow(self, block: Block | None) -> None:
+        """A device can fall silent without any error."""
+        if block is None or block.count:
+            self._silent_ns = None
+            return
+        now_ns = self._clock.now_ns()
+        self._silent_ns = self._silent_ns or now_ns
+        limit_s = _LONGEST_START_S if self._shift is None else _LONGEST_SILENCE_S
+        if now_ns - self._silent_ns > limit_s * NS_PER_S:
+            raise DeviceError(f"no samples have come for {limit_s} s")
 
     def _moved(self, block: Block) -> Block:
         if self._shift is None and block.count:

@@ -59,7 +59,7 @@ class PulseChannel:
         self._finder, self._row, self._drift_ppm_per_s = finder, row, drift_ppm_per_s
         self.survey: PulseSurvey | None = None  # for a closer look at the same samples
         self.seen = self.accepted = 0
-        self.clock_error_ppm = math.nan  # at the latest pulse
+        self.clock_error_ppm = math.nan  # at the latest pulse, while they come
         self.restart(0)
 
     def restart(self, local_ns: int) -> None:
@@ -83,6 +83,8 @@ class PulseChannel:
                 self._unproven += [] if self._tainted else [fit]
 
     def update(self, local_ns: int, fix_ns: float | None) -> None:
+        if not self.following(local_ns):
+            self.clock_error_ppm = math.nan
         if fix_ns is None:
             self._tainted = True
             self._unproven.clear()

@@ -8,11 +8,13 @@ import socket
 import subprocess
 import sys
 from contextlib import closing, contextmanager
+from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
-from tests.conftest import ROOT, assert_refused, pmu
-from tests.daemon.clients import FREE_PORTS, PATIENCE_S, START, Pdc
+from tests.conftest import ROOT, assert_refused, pmu, skip_outside_ci, tool
+from tests.daemon.clients import FREE_PORTS, PATIENCE_S, START, Pdc, get, metrics, wait_for
 
 
 @pytest.fixture
@@ -22,9 +24,9 @@ def config(tmp_path):
 
 
 @contextmanager
-def running(config, stdout=subprocess.PIPE, **environment):
-    command = [sys.executable, "-m", "pmu", "run", "--config", config]
-    options = {"stderr": subprocess.PIPE, "text": True, "env": os.environ | environment}
+def running(config, stdout=PIPE, stderr=PIPE, stdin=None, prefix=(), **environment):
+    command = [*prefix, sys.executable, "-m", "pmu", "run", "--config", config]
+    options = {"stdin": stdin, "stderr": stderr, "text": True, "env": os.environ | environment}
     with subprocess.Popen(command, stdout=stdout, **options) as process:
         try:
             yield process
@@ -38,20 +40,83 @@ def endpoints(process):
     return dict(re.findall(r"(\S+) +(\w+://127\.0\.0\.1:\S+)", banner))
 
 
+@pytest.fixture
+def systemd(tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
+        notices.bind(str(tmp_path / "n"))
+        notices.settimeout(PATIENCE_S)
+        yield notices
+
+
+def notice(systemd, pattern):
+    while not (found := re.search(pattern, systemd.recv(999).decode(), re.MULTILINE)):
+        pass
+    return found[0]
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
-def test_it_tells_systemd_serves_frames_and_stops_cleanly(config, tmp_path, stop):
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(str(tmp_path / "n"))
-        systemd.settimeout(PATIENCE_S)
-        with running(config, NOTIFY_SOCKET=str(tmp_path / "n")) as process:
-            assert systemd.recv(999).startswith(b"READY=1\nSTATUS=")
-            with closing(Pdc(endpoints(process)["C37.118"])) as pdc:
-                pdc.send(START)
-                assert {pdc.frame()[:2] for _ in range(10)} == {b"\xaa\x01"}
-                process.send_signal(stop)
-                assert process.wait() == 0
-            assert systemd.recv(999) == b"STOPPING=1"
-            assert "Traceback" not in process.stderr.read()
+def test_it_tells_systemd_serves_frames_and_stops_cleanly(config, systemd, stop):
+    environment = {"NOTIFY_SOCKET": systemd.getsockname(), "WATCHDOG_USEC": "400000"}
+    with running(config, **environment) as process:
+        assert systemd.recv(999).startswith(b"READY=1\nSTATUS=")
+        with closing(Pdc(endpoints(process)["C37.118"])) as pdc:
+            pdc.send(START)
+            assert {pdc.frame()[:2] for _ in range(10)} == {b"\xaa\x01"}
+            notice(systemd, "^STATUS=Measuring: .*; time locked; 60.00 Hz; C37.118 clients: 1$")
+            notice(systemd, "^WATCHDOG=1$")
+            process.send_signal(stop)
+            assert process.wait() == 0
+        notice(systemd, "^STOPPING=1$")
+        assert "Traceback" not in process.stderr.read()
+
+
+def test_sighup_reloads_and_the_journal_gets_priorities(config, systemd, tmp_path):
+    with (tmp_path / "journal").open("w") as journal:
+        stream = "{0.st_dev}:{0.st_ino}".format(os.fstat(journal.fileno()))
+        environment = {"NOTIFY_SOCKET": systemd.getsockname(), "JOURNAL_STREAM": stream}
+        with running(config, stderr=journal, **environment) as process:
+            url = endpoints(process)["Metrics"]
+            notice(systemd, "^READY=1")
+            for station, outcome in (("frame_rate = 0", "reload refused"), ("name = 'NEW'", "")):
+                config.write_text(f"station.{station}{FREE_PORTS}")
+                process.send_signal(signal.SIGHUP)
+                for expected in (
+                    "^RELOADING=1\nMONOTONIC_USEC=",
+                    "^READY=1",
+                    f"^STATUS.*{outcome}",
+                ):
+                    notice(systemd, expected)
+            wait_for(lambda: 'station="NEW"' in get(url))
+            process.terminate()
+            assert process.wait() == 0
+    refusal, success = (tmp_path / "journal").read_text().splitlines()
+    assert refusal.startswith("<3>The old configuration stays: ") and "frame_rate" in refusal
+    assert success == "<6>The new configuration is in effect."
+
+
+def test_the_sighup_of_a_closed_terminal_stops_it(config):
+    ours, theirs = pty.openpty()
+    with running(config, stdin=theirs) as process:
+        endpoints(process)
+        os.close(ours)
+        process.send_signal(signal.SIGHUP)
+        assert process.wait() == 0
+    os.close(theirs)
+
+
+def test_the_worker_gives_up_real_time_priority(config):
+    priority = [tool("chrt"), "--fifo", "20"]
+    if subprocess.run([*priority, "true"], capture_output=True, check=False).returncode:
+        skip_outside_ci("real-time priority is not allowed here")
+    with running(config, prefix=priority) as process:
+        url = endpoints(process)["Metrics"]
+        wait_for(lambda: metrics(url)["pmu_spectrum_reports_total"])
+        tasks = Path(f"/proc/{process.pid}/task").glob("*/children")
+        [worker] = [int(pid) for task in tasks for pid in task.read_text().split()]
+        assert [*map(os.sched_getscheduler, (process.pid, worker))] == [
+            os.SCHED_FIFO,
+            os.SCHED_OTHER,
+        ]
 
 
 def test_it_stops_by_itself_after_the_duration(config):

@@ -63,11 +63,13 @@ def test_a_stream_takes_what_it_leaves_out_from_the_station(tmp_path):
     outputs.c37118 = { address = "::1", port = 5000, idcode = 3 }
     streams = [{}, { class = "P", frame_rate = 60, estimator = "annex", idcode = 4, port = 5001 }]
     """
+    streams = load(tmp_path, text).streams
     found = [
-        (s.plan.performance_class, s.plan.frame_rate, s.plan.estimator, *astuple(s.c37118)[1:4])
-        for s in load(tmp_path, text).streams
+        (s.plan.performance_class, s.plan.frame_rate, s.plan.estimator, *astuple(s.c37118)[1:3])
+        for s in streams
     ]
-    assert found == [("M", 30, "default", "::1", 5000, 3), ("P", 60, "annex", "::1", 5001, 4)]
+    assert found == [("M", 30, "default", "::1", 5000), ("P", 60, "annex", "::1", 5001)]
+    assert [(s.c37118.idcode, s.c37118.command_port) for s in streams] == [(3, 5001), (4, 5002)]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
@@ -117,6 +119,43 @@ def test_a_resaved_file_means_the_same(tmp_path, encoding, newline):
         ("streams = [{}, { port = 1 }]", "streams[2].idcode: streams[1] already has 1"),
         ("streams = [{}, { idcode = 2 }]", "streams[2].port: streams[1] already has 4712"),
         ("streams = [{ port = 9118 }]", "streams[1].port: outputs.http already has 9118"),
+        (
+            "outputs.c37118.udp_port = 9\nstreams = [{}, { idcode = 2, port = 1 }]",
+            "streams[2].udp_port: streams[1] already has 9",
+        ),
+        ("outputs.http.allow = ['10.0.0.5/24']", 'outputs.http: allow has "10.0.0.5/24"; expected'),
+        ("outputs.c37118.format = 'int'", 'format: "int" is not allowed; expected "float" or'),
+        (
+            "streams = [{ format = 'integer', range_v = 2e7 }]",
+            "streams[1].range_v: integers reach only 10994948 V",
+        ),
+        (
+            "outputs.c37118 = { address = '0.0.0.0', udp_data_port = 9 }",
+            "outputs.c37118.udp_data_port: UDP goes only to listed addresses",
+        ),
+        (
+            "outputs.c37118.destinations = [{ address = '239.1.1.1', interface = 'nil' }]",
+            'destinations[1].interface: this machine has no "nil"',
+        ),
+        (
+            "outputs.c37118.destinations = [{ address = '127.0.0.1', ttl = 9 }]",
+            "destinations[1]: ttl and interface are only for a multicast address",
+        ),
+        (
+            "outputs.c37118.triggers = { angle_deg = 9, angle_between = ['VA', 'VX'] }",
+            'outputs.c37118.triggers.angle_between: no phasor is named "VX"',
+        ),
+        ("outputs.zeromq.client_keys = []", "secret_key_file and client_keys go together"),
+        (
+            "outputs.zeromq = { secret_key_file = 'site.toml', client_keys = [] }",
+            "site.toml has no secret key",
+        ),
+        (
+            f"outputs.zeromq = {{ secret_key_file = 'k', client_keys = ['{'#' * 40}'] }}",
+            "outputs.zeromq.client_keys[1]: not a key",
+        ),
+        ("station.latitude_deg = 52", "station: latitude_deg and longitude_deg go together"),
+        ("station.global_id = 'abc'", "expected 32 hexadecimal digits"),
         ("streams = [{ address = 'lan' }]", "streams[1]: address must be an IP address"),
         ("streams = [{ clas = 'M' }]", "streams[1].clas: unknown key (did you mean class?)"),
         ("streams = [{ estimator = '' }]", "streams[1].estimator:  is not available"),

@@ -1,10 +1,12 @@
 """Clients of the daemon, sharing no code with it."""
 
 import json
+import select
 import socket
 import struct
 import subprocess
 import time
+import urllib.error
 import urllib.request
 from binascii import crc_hqx
 from collections import defaultdict
@@ -29,16 +31,50 @@ def wait_for(condition):
     return result
 
 
-def command(code, idcode=1):
-    data = struct.pack(">HHHIIH", 0xAA41, 18, idcode, 0, 0, code)
+def command(code, idcode=1, extension=b""):
+    data = struct.pack(">HHHIIH", 0xAA41, 18 + len(extension), idcode, 0, 0, code) + extension
     return data + struct.pack(">H", crc_hqx(data, 0xFFFF))
 
 
+def free_ports(c37118="", zeromq="", http=""):
+    """The `[outputs]` tables, each with those further keys."""
+    tables = {"c37118": c37118, "zeromq": zeromq, "http": http}
+    return "".join(f"\n[outputs.{name}]\nport = 0\n{keys}\n" for name, keys in tables.items())
+
+
+def address_of(url):
+    return urlsplit(url).hostname, urlsplit(url).port
+
+
+def udp_socket(host="127.0.0.1", port=0):
+    opened = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+    opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**20)
+    opened.settimeout(PATIENCE_S)
+    opened.bind((host, port))
+    return opened
+
+
+def waiting_datagrams(opened):
+    found = []
+    while select.select([opened], [], [], 0)[0]:
+        found.append(opened.recv(2**16))
+    return found
+
+
+def frame_kinds(frames):
+    """0 is data, 1 the header, 2 CFG-1, 3 CFG-2 and 5 CFG-3."""
+    return [frame[1] >> 4 for frame in frames]
+
+
+def frame_slots(frames, rate=60):
+    stamps = [struct.unpack_from(">II", frame, 6) for frame in frames if not frame[1] >> 4]
+    return [second * rate + round((part & 0xFFFFFF) * rate / 1e6) for second, part in stamps]
+
+
 class Pdc:
-    def __init__(self, url, idcode=1):
+    def __init__(self, url, idcode=1, source=None):
         self._idcode = idcode
-        address = urlsplit(url)
-        self.socket = socket.create_connection((address.hostname, address.port), PATIENCE_S)
+        self.socket = socket.create_connection(address_of(url), PATIENCE_S, source and (source, 0))
         self._file = self.socket.makefile("rb")
 
     def send(self, *codes):
@@ -46,6 +82,8 @@ class Pdc:
 
     def frame(self):
         head = self._file.read(4)
+        if not head:
+            raise ConnectionResetError
         return head + self._file.read(int.from_bytes(head[2:]) - 4)
 
     def drain(self):
@@ -61,11 +99,23 @@ class Pdc:
         self.socket.close()
 
 
+class UdpPdc(Pdc):
+    def __init__(self, url, idcode=1, source="127.0.0.1"):
+        self._idcode = idcode
+        self._file = self.socket = udp_socket(source)
+        self.socket.connect(address_of(url))
+
+    def frame(self):
+        return self.socket.recv(2**16)
+
+
 class Subscriber:
-    def __init__(self, url):
+    def __init__(self, url, **options):
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.SUB)
         self.socket.rcvtimeo = PATIENCE_S * 1000
+        for name, value in options.items():
+            setattr(self.socket, name, value)
         self.socket.subscribe(b"")
         self.socket.connect(url)
 
@@ -92,6 +142,14 @@ class Subscriber:
 def get(url):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
         return response.read().decode()
+
+
+def health(metrics_url):
+    try:
+        return 200, get(metrics_url.replace("metrics", "healthz"))
+    except urllib.error.HTTPError as refusal:
+        with refusal:
+            return refusal.code, refusal.read().decode()
 
 
 def metrics(url):

@@ -3,24 +3,20 @@
 import re
 import struct
 import subprocess
-import urllib.error
 
 import numpy as np
 import pytest
 
-from pmu.outputs.c37118 import MAX_CLIENTS
 from tests.conftest import tool
 from tests.daemon.clients import (
     CFG1,
     CFG2,
-    CFG3,
     HEADER,
     START,
     STOP,
     command,
     get,
     tshark,
-    wait_for,
 )
 from tests.records import write_record
 from tests.signals import EPOCH_S, times
@@ -135,39 +131,14 @@ def test_commands_that_are_wrong_are_ignored_and_split_ones_obeyed(start):
     rig = start()
     pdc = rig.pdc(streaming=False)
     bad_checksum = command(START)[:-1] + b"?"
-    pdc.socket.sendall(b"hello\xaa" + bad_checksum + command(START, idcode=2) + command(CFG3))
+    pdc.socket.sendall(b"hello\xaa" + bad_checksum + command(START, idcode=2))
+    pdc.socket.sendall(command(7) + command(0x0100) + command(8, extension=b"\xaa" * 100))
     for byte in command(CFG2):
         pdc.socket.sendall(bytes([byte]))
     assert pdc.frame()[1] == 0x31
     rig.clock.advance(0.3)
     assert pdc.drain() == []
-    assert rig.metrics()["pmu_c37118_commands_ignored_total"] == 2
-
-
-def test_a_client_that_stops_reading_costs_the_others_nothing(start):
-    rig = start()
-    stuck, healthy = rig.pdc(), rig.pdc()
-    rig.clock.advance(0.2)
-    stuck.send(*[CFG2] * 3000)  # more replies than the buffers hold
-
-    def stuck_client_misses_frames():
-        healthy.drain()
-        rig.clock.advance(0.1)
-        assert len(healthy.drain()) == 6
-        return rig.metrics()["pmu_c37118_frames_dropped_total"]
-
-    wait_for(stuck_client_misses_frames)
-
-
-def test_clients_are_counted_and_capped(start):
-    rig = start()
-    clients = [rig.pdc() for _ in range(MAX_CLIENTS)]
-    rig.pdc(streaming=False)
-    wait_for(lambda: rig.metrics()["pmu_c37118_clients_refused_total"] == 1)
-    for client in clients[1:]:
-        client.close()
-    rig.clock.advance(0.3)
-    wait_for(lambda: rig.metrics()["pmu_c37118_clients"] == 1)
+    assert rig.metrics()["pmu_c37118_commands_ignored_total"] == 4
 
 
 def test_a_dead_line_and_lost_time_show_in_every_output(start, tmp_path):
@@ -211,15 +182,19 @@ def test_an_overrun_is_counted_and_shifts_no_timestamp(start):
 
 
 def test_health_and_values_go_when_the_frames_do(start):
-    rig = start()
-    health = rig.urls["Metrics"].replace("metrics", "healthz")
-    rig.clock.advance(1)
-    assert get(health) == "ok\n"
+    rig = start("source.timing = 'pps'")
+    rig.until(
+        lambda: {"pmu_sample_clock_error_ratio", ("pmu_rms_volts", "VA")} <= rig.metrics().keys(),
+        0.2,
+    )
+    assert rig.health() == (200, "ok\n")
     rig.clock.time_ns += 3 * 10**9  # with the source given no turn
-    with pytest.raises(urllib.error.HTTPError, match="503") as refusal:
-        get(health)
-    refusal.value.close()
-    assert not {"pmu_frequency_hertz", ("pmu_rms_volts", "VA")} & rig.metrics().keys()
+    assert rig.health()[0] == 503
+    units = ("hertz", "volts", "amperes", "degrees", "ratio", "watts", "vars", "joules", "flicker")
+    left = {name for name in get(rig.urls["Metrics"]).split() if name.startswith("pmu_")}
+    assert [
+        name for name in left if any(unit in name for unit in units) and "nominal" not in name
+    ] == []
 
 
 def test_names_stay_text_in_the_metrics(start):

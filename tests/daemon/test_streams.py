@@ -1,11 +1,9 @@
 """Several streams from one source, seen through the outputs."""
 
 import subprocess
-import urllib.error
 from contextlib import closing
 
 import numpy as np
-import pytest
 
 from tests.conftest import tool
 from tests.daemon.clients import CFG2, HEADER, START, Pdc, get, tshark
@@ -88,14 +86,11 @@ def test_the_phasor_topic_carries_only_the_first_stream(start):
 
 def test_health_waits_for_every_stream(start):
     rig = start(STREAMS)
-    health = rig.urls["Metrics"].replace("metrics", "healthz")
     rig.clock.advance(0.2)
     assert rig.metrics()["pmu_frames_total"] > 0
-    with pytest.raises(urllib.error.HTTPError, match="503") as refusal:
-        get(health)
-    refusal.value.close()
+    assert rig.health()[0] == 503
     rig.clock.advance(0.4)
-    assert get(health) == "ok\n"
+    assert rig.health() == (200, "ok\n")
 
 
 def test_frames_past_their_class_limit_are_counted(start):

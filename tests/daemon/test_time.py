@@ -37,7 +37,7 @@ class Watch:
             self.frames += self._pdc.drain()
             self.scrapes.append(self.rig.metrics())
             self._receive_until("phasor", self.rig.state.counters.frames - 1)
-        self._receive_until("spectrum", self.rig.state.spectrum_reports - 1)
+        self._receive_until("spectrum", self.rig.state.service.spectrum_reports - 1)
         return self.scrapes[-1]
 
     def _worker_has_caught_up(self):

@@ -2,11 +2,11 @@ import threading
 from itertools import takewhile
 
 import numpy as np
-import pytest
 
 from pmu.daemon.worker import Worker
+from pmu.outputs.incidents import Incidents
 from pmu.records import SpectrumReport
-from tests.daemon.clients import wait_for
+from tests.clock import FreeClock
 from tests.signals import blocks, cosines, times, voltage_plan
 
 SAMPLES = cosines(100, 2 * np.pi * 50 * times(1000, 100))
@@ -19,7 +19,7 @@ def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
         unstuck.wait()
         reports.append(report)
 
-    worker = Worker(voltage_plan(50), publish)
+    worker = Worker(voltage_plan(50), publish, Incidents(FreeClock()))
     taken = list(takewhile(worker.offer, blocks(SAMPLES, 1000, 20)))
     unstuck.set()
     worker.close()
@@ -30,11 +30,3 @@ def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
     # It left out the components while it was far behind, and only then.
     assert not all(any(report.components) for report in reports)
     assert all(all(report.components) for report in reports[-20:])
-
-
-def test_a_failure_reaches_the_frame_thread():
-    worker = Worker(voltage_plan(50, count=1), print)
-    block = next(blocks(SAMPLES, 1000))
-    with pytest.raises(RuntimeError, match="power-quality process has failed"):
-        wait_for(lambda: worker.offer(block) is None)
-    worker.close()

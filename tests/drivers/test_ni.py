@@ -12,7 +12,7 @@ from pmu.errors import InputError
 from pmu.records import Flag
 from pmu.sources.registry import find_devices
 from pmu.timebase.clock import HostStatus
-from tests.clock import FreeClock
+from tests.clock import FreeClock, SteppedClock
 from tests.conftest import ROOT, assert_refused, pmu
 from tests.drivers import fake_ni
 from tests.signals import SHIFTS, tve
@@ -28,8 +28,8 @@ NO_DELAYS = re.sub(r"filter_delay.*\n|pps_delay.*\n", "", C_SERIES)
 def serve():
     with ExitStack() as stack:
 
-        def serve(devices, mains_hz):
-            clock = FreeClock()
+        def serve(devices, mains_hz, clock=None):
+            clock = clock or FreeClock()
             clock.host = HostStatus(error_bound_ns=1_000_000)
             return stack.enter_context(closing(fake_ni.FakeNi(clock, devices, mains_hz)))
 
@@ -229,3 +229,19 @@ def test_a_missing_package_or_driver_says_what_to_install(tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "nidaqmx", None)
     with pytest.raises(InputError, match=r"package nidaqmx is missing.*pip install '\.\[ni\]'"):
         station_of(tmp_path, C_SERIES, FreeClock())
+
+
+def test_a_reload_takes_the_device_only_for_a_new_task(serve, start, reload):
+    server = serve(fake_ni.pxi(), 60, SteppedClock())
+    text = remote(SLOW_PXI, server.address)
+    rig = start(text, clock=server.clock)
+    rig.until(lambda: rig.health()[0] == 200)
+    tasks = len(server.created_s)
+    assert "in effect" in reload(rig, text + "\n[power_quality]\ndip_percent = 80\n")
+    assert "stays" in reload(rig, text.replace('phase = "B"', 'phase = "A"'))
+    assert len(server.created_s) == tasks and rig.health()[0] == 200
+
+    for change, outcome in (("PXI1Slot3", "stays"), ("6400", "in effect")):
+        assert outcome in reload(rig, text.replace(change, "4800"))
+        rig.until(lambda: rig.health()[0] == 200)
+    assert server.task.timing[0x1344] == 4800

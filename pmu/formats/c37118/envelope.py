@@ -1,20 +1,31 @@
 """What every frame has around its body, and how to find frames in a stream of bytes."""
 
+import re
 import struct
 from binascii import crc_hqx
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import chain
 
 from pmu.timebase.mapping import NS_PER_S
 
-TIME_BASE = 1_000_000
+TIME_BASE = 1_000_000  # of the frames that we make
+MAX_FRAME_BYTES = 0xFFFF
+ENVELOPE_BYTES = 16
 
 _SYNC = 0xAA
+_START = re.compile(rb"\xaa(?=[\x00-\x5f]|\Z)")  # before a frame type that exists
 _HEAD = struct.Struct(">BBHHII")
 _CRC_BYTES = 2
 _CRC_START = 0xFFFF
-# The 2011 edition keeps version 1 for the frame types of 2005, and every reader accepts it.
-_VERSION = 1
+# Garbage can be made so that every other byte starts a long frame. Past this many bytes checked in
+# vain for each that comes, only short frames are looked for.
+_EFFORT, _MAX_CREDIT_BYTES, _SHORT_BYTES = 128, 2**23, 1024
+
+
+class FrameError(ValueError):
+    """The checksum is good, but the content makes no sense."""
 
 
 class FrameType(IntEnum):
@@ -23,6 +34,7 @@ class FrameType(IntEnum):
     CFG1 = 2
     CFG2 = 3
     COMMAND = 4
+    CFG3 = 5
 
 
 class Command(IntEnum):
@@ -31,51 +43,86 @@ class Command(IntEnum):
     SEND_HEADER = 3
     SEND_CFG1 = 4
     SEND_CFG2 = 5
+    SEND_CFG3 = 6
+    EXTENDED = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    second: int = 0
+    fraction: int = 0  # in units of the stream's time base
+    flags: int = 0
+
+
+@dataclass(frozen=True, slots=True)
 class Frame:
     frame_type: int
     idcode: int
+    stamp: Stamp
     body: bytes
 
 
-def encode(frame: Frame, time_ns: int, time_flags: int) -> bytes:
+def stamp_at(time_ns: int, flags: int = 0) -> Stamp:
     ticks = (time_ns * TIME_BASE + NS_PER_S // 2) // NS_PER_S
-    second, fraction = divmod(ticks, TIME_BASE)
-    size = _HEAD.size + len(frame.body) + _CRC_BYTES
-    kind = frame.frame_type << 4 | _VERSION
-    data = _HEAD.pack(_SYNC, kind, size, frame.idcode, second, time_flags << 24 | fraction)
-    data += frame.body
+    return Stamp(*divmod(ticks, TIME_BASE), flags)
+
+
+def encode(frame: Frame) -> bytes:
+    # The 2011 edition keeps version 1 for the frame types of 2005.
+    kind = frame.frame_type << 4 | (2 if frame.frame_type == FrameType.CFG3 else 1)
+    size, stamp = ENVELOPE_BYTES + len(frame.body), frame.stamp
+    fracsec = stamp.flags << 24 | stamp.fraction
+    data = _HEAD.pack(_SYNC, kind, size, frame.idcode, stamp.second, fracsec) + frame.body
     return data + crc_hqx(data, _CRC_START).to_bytes(_CRC_BYTES)
 
 
 class FrameSplitter:
     """Takes bytes cut anywhere, and gives the frames whose checksum is good."""
 
-    def __init__(self, max_frame_bytes: int) -> None:
+    def __init__(self, max_frame_bytes: int = MAX_FRAME_BYTES) -> None:
         self._max_frame_bytes = max_frame_bytes
-        self._pending = bytearray()
+        self._credit_bytes = _MAX_CREDIT_BYTES
+        self._pending = b""
+        self._unfinished: list[int] = []  # starts whose frame is not whole yet
+        self.skipped_bytes = 0  # that are in no frame
+
+    @property
+    def pending_bytes(self) -> int:
+        return len(self._pending)
 
     def feed(self, data: bytes) -> list[Frame]:
-        pending = self._pending
-        pending += data
-        frames = []
+        pending = self._pending + data
+        self._credit_bytes = min(self._credit_bytes + _EFFORT * len(data), _MAX_CREDIT_BYTES)
+        frames, done = [], 0
+        unfinished: list[int] = []
         # A start whose frame is not whole yet may be false, so the search goes on past it.
-        unfinished = None
-        start = pending.find(_SYNC)
-        while start >= 0:
+        for start in chain(self._unfinished, _starts(pending, len(self._pending))):
+            if start < done:
+                continue
             size = int.from_bytes(pending[start + 2 : start + 4])
-            possible = _HEAD.size + _CRC_BYTES <= size <= self._max_frame_bytes
+            possible = ENVELOPE_BYTES <= size <= self._max_frame_bytes
             if start + 4 > len(pending) or (possible and start + size > len(pending)):
-                unfinished = start if unfinished is None else unfinished
-            elif possible and crc_hqx(pending[start : start + size], _CRC_START) == 0:
-                _, kind, _, idcode, _, _ = _HEAD.unpack_from(pending, start)
-                body = bytes(pending[start + _HEAD.size : start + size - _CRC_BYTES])
-                frames.append(Frame(kind >> 4, idcode, body))
-                start += size - 1
-                unfinished = None
-            start = pending.find(_SYNC, start + 1)
+                unfinished.append(start)
+            elif possible and (frame := self._checked(memoryview(pending)[start : start + size])):
+                frames.append(frame)
+                self.skipped_bytes += start - done
+                unfinished, done = [], start + size
 
-        del pending[:unfinished]  # all of it, if no frame is unfinished
+        kept = unfinished[0] if unfinished else len(pending)
+        self.skipped_bytes += kept - done
+        self._pending, self._unfinished = pending[kept:], [start - kept for start in unfinished]
         return frames
+
+    def _checked(self, data: memoryview) -> Frame | None:
+        if len(data) > max(self._credit_bytes, _SHORT_BYTES) or not _START.match(data):
+            return None
+        if crc_hqx(data, _CRC_START):
+            self._credit_bytes = max(self._credit_bytes - len(data), 0)
+            return None
+        _, kind, _, idcode, second, fracsec = _HEAD.unpack_from(data)
+        stamp = Stamp(second, fracsec & 0xFFFFFF, fracsec >> 24)
+        return Frame(kind >> 4, idcode, stamp, bytes(data[_HEAD.size : -_CRC_BYTES]))
+
+
+def _starts(data: bytes, first: int) -> Iterator[int]:
+    return (match.start() for match in _START.finditer(data, first))

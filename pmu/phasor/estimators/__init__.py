@@ -50,9 +50,9 @@ def make_estimator(plan: Plan, sample_rate_hz: float) -> Estimator:
     return ESTIMATORS[plan.estimator](plan, sample_rate_hz)
 
 
-def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> None:
+def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> Estimator:
     """Refuse a bad choice, made under `key`, before any work. This also readies its filters."""
     try:
-        make_estimator(plan, sample_rate_hz)
+        return make_estimator(plan, sample_rate_hz)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None

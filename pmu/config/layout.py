@@ -1,0 +1,114 @@
+"""How a stream describes itself in C37.118: its names, and the scales of its integers."""
+
+import math
+import uuid
+from collections.abc import Sequence
+
+from pmu.channels import UNITS, Channel
+from pmu.config.outputs import StreamTable
+from pmu.config.schema import StationTable
+from pmu.errors import InputError
+from pmu.formats.c37118.configuration import MAX_PHUNIT
+from pmu.formats.c37118.layout import PHUNIT_STEP, Analog, Component, Format, Phasor, Pmu
+from pmu.formats.c37118.stream import digital_word
+from pmu.plan import Plan
+from pmu.quality.headlines import Headline
+
+_HEADROOM = {"voltage": 3, "current": 30}  # over the usual level, if the input's range is unknown
+_SEQUENCES = (Component.POSITIVE, Component.NEGATIVE, Component.ZERO)
+_FIXED_SCALES = {"pf": 1e-4, "pst": 1e-3, "plt": 1e-3}
+_PERCENT_SCALE = 0.01  # also for Pinst
+
+
+def describe(
+    name: str,
+    station: StationTable,
+    table: StreamTable,
+    plan: Plan,
+    analogs: Sequence[Headline],
+    window_s: float,
+) -> Pmu:
+    form = Format(0)
+    for flag, wanted in (
+        (Format.POLAR, table.coordinates == "polar"),
+        (Format.FLOAT_PHASORS, table.format == "float"),
+        (Format.FLOAT_ANALOGS, (table.analog_format or table.format) == "float"),
+        (Format.FLOAT_FREQUENCY, (table.frequency_format or table.format) == "float"),
+    ):
+        form |= flag * wanted
+    scales = _Scales(table, plan, form)
+    sources: list[tuple[Sequence[int], Component]] = [
+        ((row,), Component.__members__.get(str(channel.phase), Component.OTHER))
+        for row, channel in enumerate(plan.channels)
+    ]
+    sources += [(found.rows, part) for found in plan.sets for part in _SEQUENCES]
+    north, east, height = (
+        math.inf if part is None else part
+        for part in (station.latitude_deg, station.longitude_deg, station.elevation_m)
+    )
+    return Pmu(
+        station=name,
+        idcode=table.idcode,
+        format=form,
+        phasors=tuple(
+            Phasor(*named, scales.phasor(rows), component=component)
+            for named, (rows, component) in zip(plan.phasor_kinds, sources, strict=True)
+        ),
+        analogs=tuple(Analog(each.name, scales.analog(each)) for each in analogs),
+        digitals=(digital_word(form, bool(analogs)),),
+        nominal_frequency_hz=plan.nominal_frequency_hz,
+        global_id=uuid.UUID(station.global_id).bytes if station.global_id else bytes(16),
+        position=(north, east, height),
+        service_class=plan.performance_class,
+        window_us=round(1e6 * window_s),
+        group_delay_us=round(1e6 * window_s / 2),
+    )
+
+
+class _Scales:
+    """An `InputError` starts with a key of the stream's table."""
+
+    def __init__(self, table: StreamTable, plan: Plan, form: Format) -> None:
+        self._table, self._plan, self._form = table, plan, form
+
+    def phasor(self, rows: Sequence[int]) -> float:
+        if Format.FLOAT_PHASORS in self._form:
+            return 1.0
+        counts = 0xFFFF if Format.POLAR in self._form else 0x7FFF
+        steps = math.ceil(self._range(rows) / counts / PHUNIT_STEP)
+        if steps > MAX_PHUNIT:
+            channel = self._plan.channels[rows[0]]
+            most = f"{MAX_PHUNIT * PHUNIT_STEP * counts:.0f} {UNITS[channel.kind]}"
+            raise InputError(f"{_key(channel)}: integers reach only {most}; expected a lower range")
+        return steps * PHUNIT_STEP
+
+    def analog(self, headline: Headline) -> float:
+        if Format.FLOAT_ANALOGS in self._form:
+            return 1.0
+        if headline.quantity in ("rms", "dc"):
+            largest = self._range([headline.row])
+        elif headline.quantity in ("p", "q", "s"):
+            load = self._plan.wiring.loads[headline.row]
+            phases = len(load.current.matrix)
+            largest = phases * self._range(load.voltage.rows) * self._range(load.current.rows)
+        else:
+            return _FIXED_SCALES.get(headline.quantity, _PERCENT_SCALE)
+        return math.ceil(largest / 0x7FFF / PHUNIT_STEP) * PHUNIT_STEP
+
+    def _range(self, rows: Sequence[int]) -> float:
+        """The largest RMS value that must fit."""
+        channels = [self._plan.channels[row] for row in rows]
+        given: float | None = getattr(self._table, key := _key(channels[0]))
+        if largest := given or max(map(_input_range, channels)):
+            return largest
+        raise InputError(f"{key}: missing; integers need it, since {channels[0].name} has no range")
+
+
+def _input_range(channel: Channel) -> float:
+    if math.isfinite(channel.full_scale):
+        return channel.full_scale / math.sqrt(2)
+    return _HEADROOM[channel.kind] * channel.nominal_rms
+
+
+def _key(channel: Channel) -> str:
+    return f"range_{UNITS[channel.kind].lower()}"

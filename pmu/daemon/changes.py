@@ -1,0 +1,64 @@
+"""Counts the changes to each stream's configuration, as C37.118's CFGCNT, across restarts."""
+
+import logging
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+
+from pmu.config.streams import Stream
+from pmu.errors import InputError
+from pmu.formats.staging import staged
+from pmu.formats.text import read_small_file
+
+_FILE_NAME = "streams.json"
+_MAX_FILE_BYTES = 2**24
+
+log = logging.getLogger(__name__)
+
+
+class _Entry(msgspec.Struct):
+    digest: str
+    change_count: Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
+
+
+class _File(msgspec.Struct):
+    version: Literal[1]
+    streams: dict[int, _Entry]  # by IDCODE
+
+
+class ChangeCounts:
+    def __init__(self, folder: Path | None) -> None:
+        """With no folder, the counts start from 0."""
+        self._path = folder and folder / _FILE_NAME
+        self._entries: dict[int, _Entry] = {}
+        if not self._path:
+            return
+        try:
+            data = read_small_file(self._path, _MAX_FILE_BYTES)
+            self._entries = msgspec.json.decode(data, type=_File).streams
+        except FileNotFoundError:
+            pass
+        except (OSError, InputError, msgspec.DecodeError) as error:
+            log.warning("CFGCNT starts from 0 until %s is removed: %s.", self._path, error)
+            self._path = None  # it may be a later release's
+
+    def count(self, stream: Stream) -> int:
+        entry = self._entries.get(stream.c37118.idcode)
+        return (entry.change_count + (entry.digest != stream.digest)) % 2**16 if entry else 0
+
+    def keep(self, streams: Iterable[Stream]) -> None:
+        """Those streams have taken effect."""
+        entries = {each.c37118.idcode: _Entry(each.digest, self.count(each)) for each in streams}
+        before, self._entries = self._entries, self._entries | entries
+        if not self._path or self._entries == before:
+            return
+        try:
+            with staged([self._path], overwrite=True) as [draft], draft.open("wb") as file:
+                file.write(msgspec.json.format(msgspec.json.encode(_File(1, self._entries))))
+                file.flush()
+                os.fsync(file.fileno())
+        except (OSError, InputError) as error:
+            log.warning("CFGCNT will not outlast a restart: %s.", error)

@@ -1,0 +1,75 @@
+"""What a configuration frame says: all that is needed to read a stream's data frames."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+
+from pmu.channels import Kind
+
+PHUNIT_STEP = 1e-5  # volts or amperes for each count, in CFG-1 and CFG-2
+NOWHERE = (math.inf, math.inf, math.inf)
+
+
+class Format(IntFlag):
+    POLAR = 1
+    FLOAT_PHASORS = 2
+    FLOAT_ANALOGS = 4
+    FLOAT_FREQUENCY = 8
+
+
+class Component(IntEnum):
+    ZERO = 0
+    POSITIVE = 1
+    NEGATIVE = 2
+    A = 4
+    B = 5
+    C = 6
+    OTHER = 7  # reserved: the standard has no code for a neutral or a line-to-line voltage
+
+
+@dataclass(frozen=True)
+class Phasor:
+    name: str
+    kind: Kind
+    scale: float = 1.0  # from the number sent to volts or amperes
+    offset_rad: float = 0.0  # taken from the angle sent
+    component: int = Component.OTHER
+
+
+@dataclass(frozen=True)
+class Analog:
+    name: str
+    scale: float | None = 1.0  # None for an integer of CFG-2, whose scale is the sender's affair
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class DigitalWord:
+    names: tuple[str, ...]  # 16, from bit 0
+    normal_bits: int
+    valid_bits: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pmu:
+    station: str
+    idcode: int
+    format: Format
+    phasors: tuple[Phasor, ...]
+    analogs: tuple[Analog, ...]
+    digitals: tuple[DigitalWord, ...]
+    nominal_frequency_hz: int
+    change_count: int = 0
+    # Only CFG-3 has the rest.
+    global_id: bytes = bytes(16)
+    position: tuple[float, float, float] = NOWHERE  # degrees north and east, metres
+    service_class: str = "P"
+    window_us: int = 0
+    group_delay_us: int = 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    time_base: int
+    pmus: tuple[Pmu, ...]
+    data_rate: int  # frames per second; or if negative, seconds per frame

@@ -1,0 +1,97 @@
+"""The STAT word of a data frame, and the time flags of every frame."""
+
+import math
+from bisect import bisect_left, bisect_right
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+from pmu.timebase.mapping import Leap, TimeQuality
+
+_UNLOCKED_BOUNDS_S = (10, 100, 1000)
+_PMU_TQ_BOUNDS_NS = [10**power for power in range(2, 8)]  # codes 1 to 6: under 100 ns to 10 ms
+_PMU_TQ_UNKNOWN = 7
+_CLOCK_BOUNDS_NS = [10**power for power in range(11)]  # codes 1 to 11: within 1 ns to 10 s
+_CLOCK_UNRELIABLE = 0xF
+_LEAP_FLAGS: dict[Leap | None, int] = {
+    None: 0,
+    "insert_pending": 0x10,
+    "inserted": 0x20,
+    "delete_pending": 0x50,
+    "deleted": 0x60,
+}
+
+
+class DataError(IntEnum):
+    NONE = 0
+    PMU_ERROR = 1  # with nothing known about the data
+    ABSENT_OR_TEST = 2
+    INVALID = 3
+
+
+class Trigger(IntEnum):
+    MANUAL = 0
+    MAGNITUDE_LOW = 1
+    MAGNITUDE_HIGH = 2
+    ANGLE = 3
+    FREQUENCY = 4
+    ROCOF = 5
+    DIGITAL = 7
+
+
+class Stat(NamedTuple):
+    error: int = DataError.NONE
+    unsynchronised: int = False
+    sorted_by_arrival: int = False
+    triggered: int = False
+    changing: int = False  # the configuration
+    modified: int = False
+    time_code: int = 0  # PMU_TQ; 0 from a sender of the 2005 edition
+    unlocked_code: int = 0
+    trigger: int = 0
+
+    @classmethod
+    def of(cls, word: int) -> Self:
+        return cls(*(word >> shift & mask for shift, mask in _FIELDS))
+
+    @property
+    def word(self) -> int:
+        return sum(value << shift for value, (shift, _) in zip(self, _FIELDS, strict=True))
+
+    @property
+    def labels(self) -> list[str]:
+        reason = next((each.name for each in Trigger if each == self.trigger), str(self.trigger))
+        raised = {
+            DataError(self.error).name: self.error,
+            "unsynchronised": self.unsynchronised,
+            "sorted_by_arrival": self.sorted_by_arrival,
+            f"trigger_{reason}": self.triggered,
+            "configuration_change": self.changing,
+            "modified": self.modified,
+        }
+        return [label.lower() for label, value in raised.items() if value]
+
+
+_FIELDS = ((14, 3), (13, 1), (12, 1), (11, 1), (10, 1), (9, 1), (6, 7), (4, 3), (0, 15))
+
+
+def time_stat(quality: TimeQuality) -> Stat:
+    code = _PMU_TQ_UNKNOWN
+    if quality.error_bound_ns is not None:
+        code = 1 + bisect_right(_PMU_TQ_BOUNDS_NS, quality.error_bound_ns)
+    if quality.locked:
+        return Stat(time_code=code)
+    unlocked_s = math.inf if quality.unlocked_s is None else quality.unlocked_s
+    unlocked_code = bisect_right(_UNLOCKED_BOUNDS_S, unlocked_s)
+    return Stat(unsynchronised=True, time_code=code, unlocked_code=unlocked_code)
+
+
+def time_flags(quality: TimeQuality) -> int:
+    return _LEAP_FLAGS[quality.leap] | _clock_code(quality)
+
+
+def _clock_code(quality: TimeQuality) -> int:
+    if quality.locked:
+        return 0
+    if quality.error_bound_ns is None or quality.error_bound_ns > _CLOCK_BOUNDS_NS[-1]:
+        return _CLOCK_UNRELIABLE
+    return 1 + bisect_left(_CLOCK_BOUNDS_NS, quality.error_bound_ns)

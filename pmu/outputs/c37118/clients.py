@@ -1,0 +1,187 @@
+"""The clients of a stream, whatever their transport: who gets in, and what their commands do."""
+
+import logging
+from abc import ABC, abstractmethod
+
+from pmu.formats.c37118.envelope import Command, Frame, FrameType
+from pmu.outputs.access import LOOPBACK, AllowList, Budget
+from pmu.outputs.c37118.frames import Frames
+from pmu.outputs.incidents import Incident, Incidents
+from pmu.outputs.listening import endpoint
+from pmu.timebase.clock import Clock
+from pmu.timebase.mapping import NS_PER_S
+
+MAX_COMMAND_BYTES = 1024
+
+_BURST_S = 2  # of commands at the highest rate
+_IDLE_NS = 10 * NS_PER_S  # after which a client that takes no data may have to make room
+_LEAVINGS_PER_S, _BURST_LEAVINGS = 0.2, 5  # of one address; more is trouble
+_MAX_ADDRESSES = 4096
+_REPLIES: dict[int, FrameType] = {
+    Command.SEND_HEADER: FrameType.HEADER,
+    Command.SEND_CFG1: FrameType.CFG1,
+    Command.SEND_CFG2: FrameType.CFG2,
+    Command.SEND_CFG3: FrameType.CFG3,
+}
+
+log = logging.getLogger(__name__)
+
+
+class Client(ABC):
+    def __init__(self, clients: "Clients", host: str, port: int, transport_name: str) -> None:
+        self.clients, self.host = clients, host
+        self.name = f"C37.118 client {transport_name}://{endpoint(host, port)}"
+        self.streaming = False
+        self.heard_ns = clients.clock.monotonic_ns()  # its last command
+        self.budget = clients.new_budget()
+        self._configuration = FrameType.CFG2  # the kind that it prefers
+        self._change_count = clients.frames.stream.change_count  # that it knows
+
+    @property
+    @abstractmethod
+    def allowed(self) -> bool: ...
+
+    @abstractmethod
+    def reply(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def deliver(self, data: bytes) -> bool:
+        """Send it the way that data goes, unless there is no room."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def tend(self, now_ns: int) -> None:
+        """Called several times a second."""
+
+    def publish(self, data: bytes) -> None:
+        frames = self.clients.frames
+        # Unasked, since a client that read this frame by its old configuration would be misled.
+        if self._change_count != frames.stream.change_count and all(
+            map(self.deliver, frames.description(self._configuration))
+        ):
+            self._change_count = frames.stream.change_count
+        if self._change_count != frames.stream.change_count or not self.deliver(data):
+            frames.stream.counters.unsent_frames += 1
+
+    def obey(self, frame: Frame) -> None:
+        frames, command = self.clients.frames, int.from_bytes(frame.body[:2])
+        if problem := self.clients.objection(frame):
+            self.clients.ignore(self.name, self.host, problem)
+            return
+        self.heard_ns = self.clients.clock.monotonic_ns()
+        if command in (Command.START, Command.STOP):
+            self.streaming = command == Command.START
+        elif kind := _REPLIES.get(command):
+            if kind in (FrameType.CFG2, FrameType.CFG3):
+                self._configuration, self._change_count = kind, frames.stream.change_count
+            for data in frames.description(kind):
+                self.reply(data)
+
+    def note(self, kind: Incident, what: str) -> None:
+        self.clients.incidents.note(kind, f"{self.name} {what}.", self.host)
+
+
+class Clients:
+    """Only the server's thread may use it."""
+
+    def __init__(self, frames: Frames, clock: Clock, incidents: Incidents) -> None:
+        self.clock, self.incidents = clock, incidents
+        self._all: set[Client] = set()
+        self._leavings: dict[str, Budget] = {}
+        self.adopt(frames)
+
+    @property
+    def streaming(self) -> bool:
+        """Any thread may ask."""
+        return any(client.streaming for client in self._all.copy())
+
+    def adopt(self, frames: Frames) -> None:
+        self.frames, allow = frames, frames.settings.allow
+        self.tcp_hosts = AllowList(allow)
+        # A datagram's sender can be forged, to aim the stream at somebody else.
+        self.udp_hosts = AllowList(LOOPBACK if allow is None else allow)
+        for client in list(self._all):
+            client.budget = self.new_budget()
+            if not client.allowed:
+                self.drop(client, "is no longer allowed")
+
+    def new_budget(self) -> Budget:
+        rate = self.frames.settings.max_commands_per_s
+        return Budget(self.clock, rate, _BURST_S * rate)
+
+    def admit(self, client: Client) -> bool:
+        limit = self.frames.settings.max_clients
+        if not client.allowed:
+            self.refuse(client.name, client.host)
+        elif len(self._all) >= limit and not self._make_room():
+            self.refuse(client.name, client.host, f"max_clients is {limit}")
+        else:
+            self._all.add(client)
+            self.frames.stream.counters.clients = len(self._all)
+            if (leavings := self._leavings.get(client.host)) and leavings.spent:
+                client.note("c37118_reconnecting", "keeps reconnecting")
+            else:
+                log.info("%s connected.", client.name)
+            return True
+        return False
+
+    def refuse(self, name: str, host: str, reason: str = "its address is not in allow") -> None:
+        self.frames.stream.counters.refused_clients += 1
+        self.incidents.note("c37118_refused", f"{name} is refused: {reason}.", host)
+
+    def drop(self, client: Client, news: str = "left") -> None:
+        if client not in self._all:
+            return
+        self._all.remove(client)
+        self.frames.stream.counters.clients = len(self._all)
+        client.close()
+        leavings = self._leavings.get(client.host)
+        leavings = leavings or Budget(self.clock, _LEAVINGS_PER_S, _BURST_LEAVINGS)
+        if not leavings.spent:
+            log.info("%s %s.", client.name, news)
+            leavings.spend()
+        if len(self._leavings) < _MAX_ADDRESSES:
+            self._leavings[client.host] = leavings
+
+    def objection(self, frame: Frame) -> str | None:
+        """Why that frame cannot be obeyed."""
+        command, ours = int.from_bytes(frame.body[:2]), self.frames.stream.idcode
+        if frame.frame_type != FrameType.COMMAND or len(frame.body) < 2:
+            return "a frame that is not a command"
+        if frame.idcode != ours:
+            return f"a command for IDCODE {frame.idcode}; ours is {ours}"
+        if command == Command.EXTENDED:
+            return "an extended frame, for which this PMU has no use"
+        known = command in (Command.START, Command.STOP, *_REPLIES)
+        return None if known else f"command {command}, which is not defined"
+
+    def ignore(self, name: str, host: str, what: str) -> None:
+        """The protocol has no error reply, so the log is the only place to say why."""
+        self.frames.stream.counters.ignored_commands += 1
+        self.incidents.note("c37118_ignored", f"{name} sent {what}.", host)
+
+    def publish(self, data: bytes) -> None:
+        for client in list(self._all):
+            if client.streaming:
+                client.publish(data)
+
+    def tend(self) -> None:
+        now_ns = self.clock.monotonic_ns()
+        for client in list(self._all):
+            client.tend(now_ns)
+        self._leavings = {host: each for host, each in self._leavings.items() if not each.full}
+
+    def close(self) -> None:
+        while self._all:
+            self._all.pop().close()
+        self.frames.stream.counters.clients = 0
+
+    def _make_room(self) -> bool:
+        idle = [client for client in self._all if not client.streaming]
+        oldest = min(idle, key=lambda client: client.heard_ns, default=None)
+        if oldest is None or self.clock.monotonic_ns() - oldest.heard_ns < _IDLE_NS:
+            return False
+        self.drop(oldest, "was idle, and has made room for another")
+        return True

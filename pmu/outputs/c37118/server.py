@@ -1,0 +1,108 @@
+"""The server's sockets and thread. No client can hold up a frame."""
+
+import asyncio
+import logging
+import socket
+import threading
+from contextlib import ExitStack
+
+from pmu.config.streams import Stream
+from pmu.errors import InputError
+from pmu.outputs.c37118.clients import Clients
+from pmu.outputs.c37118.frames import Frames
+from pmu.outputs.c37118.spontaneous import Spontaneous
+from pmu.outputs.c37118.tcp import Connection
+from pmu.outputs.c37118.udp import CommandPort, DataChannels
+from pmu.outputs.listening import endpoint, listen, listen_udp
+from pmu.outputs.state import State, StreamState
+from pmu.records import PhasorFrame
+from pmu.timebase.clock import Clock
+
+_TEND_INTERVAL_S = 0.1
+
+log = logging.getLogger(__name__)
+
+
+class C37118Server:
+    def __init__(self, stream: StreamState, state: State, clock: Clock) -> None:
+        settings = stream.settings
+        with ExitStack() as stack:
+            tcp = stack.enter_context(listen(settings.key, settings.c37118))
+            if udp := _command_socket(settings):
+                stack.enter_context(udp)
+            self._sockets = stack.pop_all()
+        self.url = f"tcp://{endpoint(*tcp.getsockname()[:2])}"
+        self.udp_url = f"udp://{endpoint(*udp.getsockname()[:2])}" if udp else None
+
+        self._frames, self._incidents = Frames(stream, state), state.service.incidents
+        self._clients = Clients(self._frames, clock, self._incidents)
+        self._channels = DataChannels(settings.c37118.address, self._incidents)
+        self._destinations: list[Spontaneous] = []
+        self._adopt(self._frames)
+        self._loop = loop = asyncio.new_event_loop()
+        self._server = loop.run_until_complete(
+            loop.create_server(lambda: Connection(self._clients, self._channels), sock=tcp)
+        )
+        self._command_port = CommandPort(udp, self._clients, loop) if udp else None
+        loop.call_soon(self._tend)
+        self._thread = threading.Thread(target=loop.run_forever, name="c37118", daemon=True)
+        self._thread.start()
+
+    @property
+    def has_audience(self) -> bool:
+        return bool(self._destinations) or self._clients.streaming
+
+    def update(self, stream: StreamState, state: State) -> None:
+        """Take another configuration for the same ports, from the next frame on."""
+        self._frames = Frames(stream, state)
+        self._loop.call_soon_threadsafe(self._adopt, self._frames)
+
+    def publish_frame(self, frame: PhasorFrame) -> None:
+        self._loop.call_soon_threadsafe(self._broadcast, self._frames.data(frame), frame.time_ns)
+
+    def close(self) -> None:
+        asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+        self._sockets.close()
+
+    def _adopt(self, frames: Frames) -> None:
+        self._clients.adopt(frames)
+        for destination in self._destinations:
+            destination.close()
+        wanted = frames.settings.destinations
+        self._destinations = [Spontaneous(each, frames, self._incidents) for each in wanted]
+
+    def _broadcast(self, data: bytes, time_ns: int) -> None:
+        for destination in self._destinations:
+            destination.publish(data, time_ns)
+        self._clients.publish(data)
+
+    def _tend(self) -> None:
+        self._loop.call_later(_TEND_INTERVAL_S, self._tend)
+        self._clients.tend()
+
+    async def _disconnect(self) -> None:
+        self._server.close()
+        # A connection that was just accepted needs its turn before it can be closed.
+        await asyncio.gather(
+            *asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True
+        )
+        for part in (self._command_port, self._clients, self._channels, *self._destinations):
+            if part:
+                part.close()
+        await asyncio.sleep(0)  # lets the transports close their sockets
+
+
+def _command_socket(settings: Stream) -> socket.socket | None:
+    table = settings.c37118
+    if table.command_port is None:
+        return None
+    try:
+        return listen_udp(settings.key, table.address, table.command_port)
+    except InputError as error:
+        if table.udp_port is not None:
+            raise
+        log.warning("No commands over UDP: %s.", error)  # nobody asked for it, so TCP goes on
+        return None
