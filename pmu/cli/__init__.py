@@ -11,9 +11,10 @@ from pmu import __version__
 from pmu.cli.analyze import analyze
 from pmu.cli.check import check
 from pmu.cli.conformance import conformance
+from pmu.cli.listen import listen
 from pmu.cli.run import run
 from pmu.cli.synth import synth
-from pmu.errors import InputError
+from pmu.errors import InputError, explain
 from pmu.formats.text import printable
 
 app = typer.Typer(
@@ -23,7 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, analyze, conformance, synth):
+for command in (run, check, listen, analyze, conformance, synth):
     app.command()(command)
 
 
@@ -49,12 +50,6 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # a name in another script must not stop a run
     try:
         app(prog_name="pmu")
-    except InputError as error:
-        _fail(str(error))
-    except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-
-
-def _fail(message: str) -> None:
-    print(f"pmu: {printable(message)}", file=sys.stderr)
-    sys.exit(2)
+    except (InputError, OSError) as error:
+        print(f"pmu: {printable(explain(error))}", file=sys.stderr)
+        sys.exit(2)

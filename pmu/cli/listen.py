@@ -1,0 +1,137 @@
+"""`pmu listen`."""
+
+import math
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from itertools import chain, count
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+
+from pmu.cli.common import Force, check_range, progress_bar
+from pmu.errors import InputError
+from pmu.formats.staging import check_target, staged
+from pmu.formats.text import printable
+
+
+def listen(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE", help="tcp://HOST:PORT, udp://HOST:PORT, or a file of raw frames."
+        ),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="CSV", help="A file, or - for standard output. [default: as text]"),
+    ] = None,
+    idcode: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The stream's IDCODE. [default: 1, or the first heard]"),
+    ] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+    ] = None,
+    timeout: Annotated[
+        float, typer.Option(metavar="S", help="Reconnect after this long without data.")
+    ] = 5.0,
+    cfg3: Annotated[bool, typer.Option("--cfg3", help="Ask for CFG-3 instead of CFG-2.")] = False,
+    udp_port: Annotated[
+        int | None, typer.Option(metavar="PORT", help="Our UDP port, that the PMU sends data to.")
+    ] = None,
+    interface: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one to join a multicast group on.")
+    ] = None,
+    keep_invalid: Annotated[
+        bool, typer.Option("--keep-invalid", help="Keep values that STAT says not to use.")
+    ] = False,
+    force: Force = False,
+) -> None:
+    """Read the C37.118 stream of any PMU, live or from a file."""
+    check_range("--idcode", idcode, 0, 65535)
+    check_range("--duration", duration, 1e-3, 1e9)
+    check_range("--timeout", timeout, 0.1, 3600)
+    check_range("--udp-port", udp_port, 1, 65535)
+    live = "://" in source
+    should_stop = _stopper(duration) if live else lambda: False
+
+    from pmu.formats.c37118.decoder import Decoder
+    from pmu.listening.links import parse_route
+    from pmu.listening.live import Session
+    from pmu.listening.stored import StoredStream
+    from pmu.listening.writers import CsvWriter, TextWriter, usable
+
+    to_file = out is not None and str(out) not in ("-", "/dev/stdout")
+    if out and to_file:
+        if not live and out.resolve() == Path(source).resolve():
+            raise InputError(f"{out} is the source; choose another place")
+        check_target(out, force)
+    # Before the first reading, the closing error says it all.
+    decoder: Decoder = Decoder(idcode, lambda news: _tell(news) if decoder.decoded_frames else None)
+    with ExitStack() as stack:
+        stream: Session | StoredStream
+        if live:
+            route = parse_route(source, udp_port, interface)
+            stream = Session(route, decoder, cfg3, timeout, _tell, should_stop)
+        else:
+            size = Path(source).stat().st_size
+            advance = (
+                stack.enter_context(progress_bar("Reading", size)) if to_file else lambda _: None
+            )
+            stream = StoredStream(Path(source), decoder, advance)
+        files = _files(out, force, live, stack) if out and to_file else lambda: sys.stdout
+        writer = CsvWriter(files) if out else TextWriter(sys.stdout)
+        for batch in stack.enter_context(closing(stream.batches())):
+            for each in batch:
+                writer.write(
+                    each if keep_invalid else replace(each, pmus=[*map(usable, each.pmus)])
+                )
+            writer.flush()
+        if not decoder.decoded_frames:
+            raise InputError(stream.why_nothing())
+
+    if stream.skipped_bytes:
+        _tell(f"{stream.skipped_bytes} bytes were in no whole frame, and are left out")
+    if lost := decoder.data_frames - decoder.decoded_frames:
+        reason = decoder.problem or "no configuration is known to hold for them"
+        _tell(f"{lost} data frames are left out: {reason}")
+    if others := ", ".join(map(str, sorted(decoder.other_idcodes)[:20])):
+        _tell(f"this is IDCODE {decoder.idcode}; --idcode picks from {others}")
+    if to_file:
+        print(f"Wrote {decoder.decoded_frames} frames to {printable(str(out))}")
+
+
+def _stopper(duration_s: float | None) -> Callable[[], bool]:
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    end_s = time.monotonic() + (duration_s or math.inf)
+    return lambda: bool(signals) or time.monotonic() >= end_s
+
+
+def _files(out: Path, force: bool, live: bool, stack: ExitStack) -> Callable[[], TextIO]:
+    """`out`, then numbered ones. A live stream's rows must be there at once, whatever follows."""
+    numbered = (out.with_stem(f"{out.stem}-{number}") for number in count(2))
+    paths = chain([out], (path for path in numbered if force or not path.exists()))
+    current = stack.enter_context(ExitStack())
+
+    def open_next() -> TextIO:
+        current.close()
+        if (path := next(paths)) != out:
+            _tell(f"the stream's channels have changed; going on in {path}")
+        if live:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        else:
+            [path] = current.enter_context(staged([path], force))
+        return current.enter_context(path.open("w", encoding="utf-8", newline=""))
+
+    return open_next
+
+
+def _tell(news: str) -> None:
+    print(f"pmu: {printable(news)}", file=sys.stderr)

@@ -1,0 +1,43 @@
+"""Reads a file of raw C37.118 frames."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pmu.errors import InputError
+from pmu.formats.c37118.decoder import Decoder, Reading
+from pmu.formats.c37118.envelope import FrameSplitter
+
+_CHUNK_BYTES = 2**16
+_MAX_LEAD_BYTES = 2**20  # before the first frame
+_CAPTURE_MARKS = {"a1b2c3d4", "d4c3b2a1", "a1b23c4d", "4d3cb2a1", "0a0d0d0a"}  # pcap and pcapng
+
+
+@dataclass
+class StoredStream:
+    path: Path
+    decoder: Decoder
+    advance: Callable[[int], None]
+    skipped_bytes: int = 0
+
+    def batches(self) -> Generator[list[Reading]]:
+        splitter, started = FrameSplitter(), False
+        with self.path.open("rb") as file:
+            if file.peek()[:4].hex() in _CAPTURE_MARKS:
+                raise InputError(
+                    f"{self.path}: a packet capture, not raw frames; in Wireshark, follow the "
+                    "stream, show it as Raw and save that"
+                )
+            while data := file.read(_CHUNK_BYTES):
+                frames = splitter.feed(data)
+                started |= bool(frames)
+                if not started and splitter.skipped_bytes > _MAX_LEAD_BYTES:
+                    raise InputError(f"{self.path}: no C37.118 frame in its first 1 MiB")
+                yield [reading for frame in frames for reading in self.decoder.take(frame)]
+                self.advance(len(data))
+        self.skipped_bytes = splitter.skipped_bytes + splitter.pending_bytes
+
+    def why_nothing(self) -> str:
+        return (
+            f"{self.path}: {self.decoder.why_nothing() or 'no C37.118 data; expected raw frames'}"
+        )

@@ -1,0 +1,117 @@
+"""Puts another PMU's readings in a CSV file, or on the terminal."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import TextIO
+
+from pmu.channels import UNITS
+from pmu.formats.c37118.data import Values
+from pmu.formats.c37118.decoder import Reading
+from pmu.formats.c37118.layout import Layout, Pmu
+from pmu.formats.c37118.status import DataError
+from pmu.formats.tables import cells, seconds, write_header
+from pmu.formats.text import printable
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def usable(values: Values) -> Values:
+    """Without what its STAT says must not be used."""
+    if values.stat.error < DataError.ABSENT_OR_TEST:
+        return values
+    return values._replace(
+        phasors=[(math.nan, math.nan)] * len(values.phasors),
+        frequency_hz=math.nan,
+        rocof_hz_per_s=math.nan,
+        analogs=[math.nan] * len(values.analogs),
+    )
+
+
+class CsvWriter:
+    """Other columns need another file."""
+
+    def __init__(self, open_next: Callable[[], TextIO]) -> None:
+        self._open_next = open_next
+        self._file: TextIO | None = None
+        self._layout: Layout | None = None
+        self._columns: list[str] = []
+
+    def write(self, reading: Reading) -> None:
+        if reading.layout is not self._layout:
+            self._layout, columns = reading.layout, _columns(reading.layout)
+            if columns != self._columns:
+                self._columns, self._file = columns, self._open_next()
+                write_header(self._file, columns)
+        assert self._file
+        parts = [seconds(reading.time_ns), *map(_row, reading.pmus), str(reading.time_flags)]
+        self._file.write(",".join(parts) + "\n")
+
+    def flush(self) -> None:
+        if self._file:
+            self._file.flush()
+
+
+def _columns(layout: Layout) -> list[str]:
+    """The first PMU's are those of `phasors.csv`. The others' start with their station."""
+    columns, seen = ["time"], Counter(["time", "time_flags"])
+
+    def distinct(name: str, *endings: str) -> Iterator[str]:
+        name = printable(name)
+        while any(seen[name + ending] for ending in endings):
+            seen[base := name + endings[0]] += 1
+            name = f"{name}~{seen[base]}"
+        seen.update(name + ending for ending in endings)
+        return (name + ending for ending in endings)
+
+    for number, pmu in enumerate(layout.pmus):
+        prefix = f"{pmu.station or pmu.idcode}." if number else ""
+        columns += [*distinct(f"{prefix}frequency", ""), *distinct(f"{prefix}rocof", "")]
+        for row, phasor in enumerate(pmu.phasors, 1):
+            columns += distinct(prefix + (phasor.name or f"phasor{row}"), "_mag", "_ang")
+        columns += distinct(f"{prefix}stat", "")
+        for row, analog in enumerate(pmu.analogs, 1):
+            ending = "_counts" if analog.scale is None else ""
+            columns += distinct(prefix + (analog.name or f"analog{row}"), ending)
+        for row in range(len(pmu.digitals)):
+            columns += distinct(f"{prefix}digital{row + 1}", "")
+    return [*columns, "time_flags"]
+
+
+def _row(values: Values) -> str:
+    polar = [part for size, angle in values.phasors for part in (size, math.degrees(angle))]
+    measured = [values.frequency_hz, values.rocof_hz_per_s, *polar]
+    return cells([*measured, values.stat.word, *values.analogs, *values.digitals])
+
+
+class TextWriter:
+    """A line for each PMU in each frame."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def write(self, reading: Reading) -> None:
+        moment = _EPOCH + timedelta(microseconds=(reading.time_ns + 500) // 1000)
+        for pmu, values in zip(reading.layout.pmus, reading.pmus, strict=True):
+            parts = [f"{moment:%Y-%m-%d %H:%M:%S.%f}", pmu.station, *_words(pmu, values)]
+            self._file.write(printable("  ".join(parts)) + "\n")
+
+    def flush(self) -> None:
+        self._file.flush()
+
+
+def _words(pmu: Pmu, values: Values) -> Iterator[str]:
+    yield f"{_number(values.frequency_hz, '.4f')} Hz"
+    yield f"{_number(values.rocof_hz_per_s, '+.3f')} Hz/s"
+    yield from (f"[{label}]" for label in values.stat.labels)
+    for phasor, (magnitude, angle_rad) in zip(pmu.phasors, values.phasors, strict=True):
+        angle = _number(math.degrees(angle_rad), "+.3f")
+        yield f"{phasor.name} {_number(magnitude, '.3f')} {UNITS[phasor.kind]} {angle}°"
+    for analog, value in zip(pmu.analogs, values.analogs, strict=True):
+        yield f"{analog.name} {_number(value, '.6g')}{' counts' * (analog.scale is None)}"
+    yield from (f"{word:#06x}" for word in values.digitals)
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
