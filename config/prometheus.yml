@@ -1,4 +1,5 @@
-# A scrape job for the daemon's default HTTP port.
+# A scrape job for the daemon's default HTTP port, and its alerts.
+rule_files: [alerts.yml]
 scrape_configs:
   - job_name: pmu
     scrape_interval: 5s

@@ -1,12 +1,13 @@
 """Power quality through the daemon's outputs, on simulated time."""
 
+import re
 import subprocess
 
 import numpy as np
 import pytest
 
 from pmu.records import NO_FLAGS, Aggregate
-from tests.conftest import tool
+from tests.conftest import ROOT, tool
 from tests.daemon.clients import CFG2, get, tshark, wait_for
 from tests.signals import EPOCH_S, LOCKED
 
@@ -125,3 +126,14 @@ def test_pst_and_plt_are_served_until_the_next_is_overdue(start, tmp_path):
 def test_a_voltage_with_no_nominal_level_is_named_in_the_log(start, caplog):
     start(scenario="phases = 1\nvoltage.rms = 0")
     assert "No events for VA: set station.nominal_voltage_v." in caplog.messages
+
+
+@pytest.mark.parametrize("name", ["grafana.json", "alerts.yml"])
+def test_the_dashboard_and_the_alerts_name_only_metrics_that_exist(start, name):
+    rig = start()
+    rig.until(lambda: ("pmu_rms_volts", "VA") in rig.metrics())
+    stamp = ("10min", rig.clock.now_ns(), 1.0, NO_FLAGS, LOCKED, 60.0)
+    rig.state.count(Aggregate(*stamp, flicker={"pst": np.ones(6)}))
+    served = {key if isinstance(key, str) else key[0] for key in rig.metrics()}
+    named = set(re.findall(r"pmu_\w+", (ROOT / "config" / name).read_text()))
+    assert len(named) > 10 and named <= served
