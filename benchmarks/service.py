@@ -60,7 +60,7 @@ def real_time(priority: int) -> None:
 
 def c37118_clients(ports: dict[tuple[str, str], int], start_s: float, end_s: float) -> Results:
     latencies: dict[str, array[float]] = defaultdict(lambda: array("d"))
-    slots: dict[int, set[int]] = defaultdict(set)
+    slots: dict[int, bytearray] = defaultdict(lambda: bytearray(round(end_s - start_s) * 60))
     missing, clients, poller = Counter[str](), {}, select.epoll()
     real_time(10)
     for (name, scheme), count in CLIENTS.items():
@@ -89,9 +89,9 @@ def c37118_clients(ports: dict[tuple[str, str], int], start_s: float, end_s: flo
                         time_s = frame.stamp.second + frame.stamp.fraction / 1e6
                         if start_s <= time_s < end_s:
                             latencies[kind].append(whole + part / 1e9 - time_s)
-                            slots[number].add(round((time_s - start_s) * rate))
+                            slots[number][round((time_s - start_s) * rate)] = 1
     for number, (_, _, kind, rate) in clients.items():
-        missing[kind] += round((end_s - start_s) * rate) - len(slots[number])
+        missing[kind] += round((end_s - start_s) * rate) - sum(slots[number])
     return dict(latencies), missing
 
 
@@ -201,4 +201,4 @@ def main(folder: Path, span_s: int) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), next((int(word) for word in sys.argv[1:] if word.isdigit()), 600))
+        main(Path(scratch), next((max(int(n), 60) for n in sys.argv[1:] if n.isdigit()), 600))

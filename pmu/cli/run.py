@@ -1,5 +1,6 @@
 """`pmu run`."""
 
+import gc
 import os
 import signal
 import sys
@@ -50,6 +51,7 @@ def run(
 
     with background_logging(), Daemon(load_station(config, clock), clock, config) as daemon:
         print(banner(daemon.state, daemon.endpoints), flush=True)
+        gc.freeze()  # a sweep through every imported module would make a frame late
         with live_view(lambda: daemon.state):
             daemon.run(should_stop, duration)
     for number in _SIGNALS:  # Python restores the fatal defaults as it exits

@@ -97,6 +97,7 @@ class Daemon:
         longest = math.ceil(_LONGEST_READ_S * setup.state.source.sample_rate_hz)
         if (blocks := setup.acquisition.read(min(wanted, longest))) is None:
             return False
+        self._service.courtesy.note_samples()
         for (stream, stage), block in product(setup.urgent_first, blocks):
             for frame in stage.process(block):
                 self._publish_frame(stream, frame)
@@ -150,6 +151,7 @@ class Daemon:
             log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
 
     def _publish_quality(self, state: State, record: QualityRecord) -> None:
+        self._service.courtesy.give_way()
         if zeromq := self._servers.zeromq:
             zeromq.send(*state.messages.quality(record))
         state.count(record)

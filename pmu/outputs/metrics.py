@@ -43,7 +43,10 @@ class _StateCollector(Collector):
         parts = [
             part(self._state) for part in (_identity, _health, time_metrics, _streams, _phasors)
         ]
-        yield from (metric for metric in chain(*parts, self._quality.collect()) if metric.samples)
+        for metric in chain(*parts, self._quality.collect()):
+            self._state.service.courtesy.give_way()
+            if metric.samples:
+                yield metric
 
 
 def _identity(state: State) -> Iterator[Metric]:

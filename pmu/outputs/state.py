@@ -11,6 +11,7 @@ from pmu.acquisition import Acquisition
 from pmu.config.streams import Stream
 from pmu.driver import SourceInfo
 from pmu.formats.messages import Messages
+from pmu.outputs.courtesy import Courtesy
 from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
 from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
@@ -53,6 +54,7 @@ class Service:
     """What outlasts a reload."""
 
     incidents: Incidents
+    courtesy: Courtesy = field(default_factory=Courtesy)
     counters: defaultdict[int, Counters] = field(default_factory=lambda: defaultdict(Counters))
     sent: Counter[str] = field(default_factory=Counter)  # messages, by topic
     events: Counter[str] = field(default_factory=Counter)
