@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, TextIO
 
@@ -17,6 +17,8 @@ from pmu.cli.common import Force, check_range, progress_bar
 from pmu.errors import InputError
 from pmu.formats.staging import check_target, staged
 from pmu.formats.text import printable
+
+_MAX_FILES = 1000
 
 
 def listen(
@@ -116,13 +118,15 @@ def _stopper(duration_s: float | None) -> Callable[[], bool]:
 
 def _files(out: Path, force: bool, live: bool, stack: ExitStack) -> Callable[[], TextIO]:
     """`out`, then numbered ones. A live stream's rows must be there at once, whatever follows."""
-    numbered = (out.with_stem(f"{out.stem}-{number}") for number in count(2))
+    numbered = (out.with_stem(f"{out.stem}-{number}") for number in range(2, _MAX_FILES + 1))
     paths = chain([out], (path for path in numbered if force or not path.exists()))
     current = stack.enter_context(ExitStack())
 
     def open_next() -> TextIO:
         current.close()
-        if (path := next(paths)) != out:
+        if (path := next(paths, None)) is None:
+            raise InputError(f"the stream's channels have changed, and {_MAX_FILES} files exist")
+        if path != out:
             _tell(f"the stream's channels have changed; going on in {path}")
         if live:
             path.parent.mkdir(parents=True, exist_ok=True)

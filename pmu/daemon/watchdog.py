@@ -53,7 +53,7 @@ class Watchdog:
         stalled = self._clock.monotonic_ns() - self._turned_ns > _STALL_S * NS_PER_S
         if stalled and not service.stalled:
             service.stalled = True
-            message = f"The source has held up the pipeline for over {_STALL_S} s."
+            message = f"The pipeline has stood still for over {_STALL_S} s."
             service.incidents.note("pipeline_stalled", message)
 
         news = []

@@ -45,7 +45,10 @@ def seconds(time_ns: int) -> str:
     return f"{'-' if time_ns < 0 else ''}{whole}.{part:09d}"
 
 
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
 def write_header(file: TextIO, names: Sequence[str]) -> None:
-    # A spreadsheet would run a cell that starts like a formula.
-    texts = [f"'{name}" if name.startswith(("=", "+", "-", "@")) else name for name in names]
-    csv.writer(file, lineterminator="\n").writerow(texts)
+    csv.writer(file, lineterminator="\n").writerow(map(as_text, names))

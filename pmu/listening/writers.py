@@ -11,7 +11,7 @@ from pmu.formats.c37118.data import Values
 from pmu.formats.c37118.decoder import Reading
 from pmu.formats.c37118.layout import Layout, Pmu
 from pmu.formats.c37118.status import DataError
-from pmu.formats.tables import cells, seconds, write_header
+from pmu.formats.tables import as_text, cells, seconds, write_header
 from pmu.formats.text import printable
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -58,7 +58,7 @@ def _columns(layout: Layout) -> list[str]:
     columns, seen = ["time"], Counter(["time", "time_flags"])
 
     def distinct(name: str, *endings: str) -> Iterator[str]:
-        name = printable(name)
+        name = as_text(printable(name).strip())
         while any(seen[name + ending] for ending in endings):
             seen[base := name + endings[0]] += 1
             name = f"{name}~{seen[base]}"

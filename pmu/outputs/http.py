@@ -52,10 +52,12 @@ class HttpServer(ThreadingHTTPServer):
         self.shutdown()
         self.server_close()
 
-    def answer(self, path: str) -> tuple[HTTPStatus, str, bytes]:
+    def answer(self, request: socket.socket, path: str) -> tuple[HTTPStatus, str, bytes]:
         state = self._state
         if path == "/metrics":
             with self._rendering:
+                if request not in self._visits:  # or a flood would pile up threads here
+                    raise ConnectionAbortedError
                 return HTTPStatus.OK, _METRICS, generate_latest(self._registry)
         if path == "/healthz" and (problem := state.problem):
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, f"{problem}\n".encode()
@@ -116,7 +118,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.handle_one_request()
 
     def do_GET(self) -> None:
-        status, content_type, body = self.server.answer(self.path.partition("?")[0])
+        status, content_type, body = self.server.answer(self.request, self.path.partition("?")[0])
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))

@@ -163,7 +163,7 @@ class State:
     @property
     def source_problem(self) -> str | None:
         if self.service.stalled:
-            return "the source does not respond"
+            return "the pipeline stands still; the driver may hang"
         return self.acquisition.supervisor.problem
 
     @property

@@ -246,8 +246,8 @@ def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch,
             rig.clock.allow(0.1)
             assert blocked.wait(30)
             rig.clock.time_ns += 3 * 10**9
-            wait_for(lambda: b"STATUS=Unhealthy: the source does not" in systemd.recv(999))
-            assert rig.health() == (503, "the source does not respond\n")
+            wait_for(lambda: b"STATUS=Unhealthy: the pipeline stands" in systemd.recv(999))
+            assert rig.health() == (503, "the pipeline stands still; the driver may hang\n")
             assert rig.metrics()["pmu_source_up"] == 0
             # A client changes the status, and that notice comes without a sign of life.
             rig.pdc()
@@ -259,4 +259,4 @@ def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch,
         monkeypatch.delenv("NOTIFY_SOCKET")
     healthy.check(gaps=1)
     assert rig.incidents() == {"pipeline_stalled": 1} and rig.health()[0] == 200
-    assert warnings()[0] == "The source has held up the pipeline for over 2 s."
+    assert warnings()[0] == "The pipeline has stood still for over 2 s."

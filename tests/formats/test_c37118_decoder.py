@@ -5,7 +5,7 @@ import io
 import math
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pmu.formats.c37118.decoder import Decoder
@@ -111,3 +111,12 @@ def test_frames_with_a_good_checksum_and_any_content_do_no_harm(plan):
             body[at % len(frame) : at % len(frame) + length] = new
         stream += envelope(frame[1] >> 4, bytes(body))
     survives(stream + run(0, 2))
+
+
+pieces = st.sampled_from(["=", "'", "V", "~2", "_mag", "time", "stat", "\x01", " ", ",", '"'])
+
+
+@given(st.lists(st.lists(pieces, max_size=3).map("".join), min_size=1, max_size=8))
+@example(["=V", "'=V"])
+def test_any_names_give_distinct_columns(names):
+    survives(cfg2(names) + data(0, [1] * len(names)))

@@ -168,16 +168,16 @@ class _Reader:
     def _phasor(self, name: str, form: Format) -> Phasor:
         if self._cfg3:
             kind, scale, offset_rad = self._take("2xBxff")
-            current, more = kind & _CURRENT_BIT, (offset_rad, kind & 7)
-            return Phasor(name, "current" if current else "voltage", _usable(scale), *more)
+            current, scale = kind & _CURRENT_BIT, _usable(scale, Format.FLOAT_PHASORS in form)
+            return Phasor(name, "current" if current else "voltage", scale, offset_rad, kind & 7)
         current, steps = divmod(self._take("I")[0], 2**24)
-        scale = 1.0 if Format.FLOAT_PHASORS in form else _usable(steps * PHUNIT_STEP)
+        scale = 1.0 if Format.FLOAT_PHASORS in form else _usable(steps * PHUNIT_STEP, False)
         return Phasor(name, "current" if current else "voltage", scale)
 
     def _analog(self, name: str, form: Format) -> Analog:
         if self._cfg3:
             scale, offset = self._take("ff")
-            return Analog(name, _usable(scale), offset)
+            return Analog(name, _usable(scale, Format.FLOAT_ANALOGS in form), offset)
         self._take("4x")
         return Analog(name, 1.0 if Format.FLOAT_ANALOGS in form else None)
 
@@ -199,6 +199,6 @@ class _Reader:
         return struct.unpack_from(f">{form}", self._body, start)
 
 
-def _usable(scale: float) -> float:
-    """A scale of 0 would turn every value into a plausible 0."""
-    return scale or math.nan
+def _usable(scale: float, of_floats: bool) -> float:
+    """A scale left at 0 would turn every value into a plausible 0. Floats need none."""
+    return scale or (1.0 if of_floats else math.nan)

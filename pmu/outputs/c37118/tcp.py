@@ -4,7 +4,7 @@ import asyncio
 import socket
 from typing import cast
 
-from pmu.formats.c37118.envelope import FrameSplitter
+from pmu.formats.c37118.envelope import FrameSplitter, FrameType
 from pmu.outputs.c37118.clients import MAX_COMMAND_BYTES, Client, Clients
 from pmu.outputs.c37118.udp import DataChannels
 from pmu.timebase.mapping import NS_PER_S
@@ -89,6 +89,8 @@ class _TcpClient(Client):
 
     def deliver(self, data: bytes) -> bool:
         if port := self.data_port:
+            if data[1] >> 4 != FrameType.DATA and self.stalled_ns is None:
+                self.reply(data)  # a configuration, which it may look for on either way
             return self._channels.send(data, (self.host, port, *self._peer[2:]))
         if self.stalled_ns is None:
             self.reply(data)
