@@ -46,3 +46,8 @@ class Budget:
         self._paid_ns = max(self._paid_ns, self._clock.monotonic_ns()) + round(
             count * self._cost_ns
         )
+
+    def forgive(self) -> None:
+        """All of the debt but one token."""
+        most_ns = self._clock.monotonic_ns() + round(self._burst_ns + self._cost_ns)
+        self._paid_ns = min(self._paid_ns, most_ns)

@@ -117,15 +117,13 @@ def test_rapid_reconnects(start, warnings, caplog):
     for visit in range(300):
         with closing(Pdc(rig.urls["C37.118"])) as pdc:
             pdc.send(*[START, CFG2][: visit % 3])
-            if visit < 20:
-                pdc.drain()
         if not visit % 30:
             healthy.advance(0.1)
     healthy.until(lambda: rig.metrics()["pmu_c37118_clients"] == 1)
     healthy.check()
     [line] = warnings()
-    assert "keeps reconnecting" in line and rig.incidents()["c37118_reconnecting"] > 200
-    assert len(caplog.records) < 30 and rig.metrics()["pmu_process_open_fds"] < files + 10
+    assert "keeps reconnecting" in line and rig.incidents()["c37118_reconnecting"] > 100
+    assert len(caplog.records) < 25 and rig.metrics()["pmu_process_open_fds"] < files + 10
 
 
 def test_a_stalled_subscriber(start, warnings):

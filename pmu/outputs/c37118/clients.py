@@ -16,6 +16,7 @@ MAX_COMMAND_BYTES = 1024
 _BURST_S = 2  # of commands at the highest rate
 _IDLE_NS = 10 * NS_PER_S  # after which a client that takes no data may have to make room
 _LEAVINGS_PER_S, _BURST_LEAVINGS = 0.2, 5  # of one address; more is trouble
+_LINES_PER_S, _BURST_LINES = 0.2, 16  # that tell who comes and goes
 _MAX_ADDRESSES = 4096
 _REPLIES: dict[int, FrameType] = {
     Command.SEND_HEADER: FrameType.HEADER,
@@ -90,6 +91,7 @@ class Clients:
         self.clock, self.incidents = clock, incidents
         self._all: set[Client] = set()
         self._leavings: dict[str, Budget] = {}
+        self._lines = Budget(clock, _LINES_PER_S, _BURST_LINES)
         self.adopt(frames)
 
     @property
@@ -123,7 +125,7 @@ class Clients:
             if (leavings := self._leavings.get(client.host)) and leavings.spent:
                 client.note("c37118_reconnecting", "keeps reconnecting")
             else:
-                log.info("%s connected.", client.name)
+                self._tell(client, "connected")
             return True
         return False
 
@@ -140,8 +142,9 @@ class Clients:
         leavings = self._leavings.get(client.host)
         leavings = leavings or Budget(self.clock, _LEAVINGS_PER_S, _BURST_LEAVINGS)
         if not leavings.spent:
-            log.info("%s %s.", client.name, news)
-            leavings.spend()
+            self._tell(client, news)
+        leavings.spend()
+        leavings.forgive()
         if len(self._leavings) < _MAX_ADDRESSES:
             self._leavings[client.host] = leavings
 
@@ -177,6 +180,11 @@ class Clients:
         while self._all:
             self._all.pop().close()
         self.frames.stream.counters.clients = 0
+
+    def _tell(self, client: Client, news: str) -> None:
+        if not self._lines.spent:
+            self._lines.spend()
+            log.info("%s %s.", client.name, news)
 
     def _make_room(self) -> bool:
         idle = [client for client in self._all if not client.streaming]
