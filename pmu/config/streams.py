@@ -2,9 +2,9 @@
 
 import hashlib
 import ipaddress
+import re
 import socket
 from dataclasses import dataclass, replace
-from typing import Any
 
 import msgspec
 
@@ -35,7 +35,7 @@ def resolve_streams(
     config: Config, name: str, plan: Plan, sample_rate_hz: float
 ) -> tuple[Stream, ...]:
     """One for each of `[[streams]]`, or else the one of `[station]`, whose plan is given."""
-    shared = _without_none(msgspec.to_builtins(config.outputs.c37118))
+    shared = msgspec.to_builtins(config.outputs.c37118)
     streams = []
     for number, entry in enumerate(config.streams or [{}], 1):
         key = f"streams[{number}]" if config.streams else "outputs.c37118"
@@ -55,17 +55,11 @@ def resolve_streams(
             _check_udp(table)
             pmu = describe(name, config.station, table, own_plan, analogs, window_s)
         except InputError as error:
-            own = str(error).partition(":")[0].partition(".")[0].partition("[")[0] in entry
+            own = re.split(r"\W", str(error))[0] in entry  # the message starts with its key
             raise InputError(f"{key if own else 'outputs.c37118'}.{error}") from None
         streams.append(Stream(own_plan, table, analogs, pmu, _digest(config, own_plan, pmu), key))
     _refuse_clashes(config, streams)
     return tuple(streams)
-
-
-def _without_none(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_none(item) for key, item in value.items() if item is not None}
-    return value
 
 
 def _digest(config: Config, plan: Plan, pmu: Pmu) -> str:

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -34,6 +35,7 @@ class ChangeCounts:
         """With no folder, the counts start from 0."""
         self._path = folder and folder / _FILE_NAME
         self._entries: dict[int, _Entry] = {}
+        self._writer = ThreadPoolExecutor(1, "state")
         if not self._path:
             return
         try:
@@ -49,16 +51,21 @@ class ChangeCounts:
         entry = self._entries.get(stream.c37118.idcode)
         return (entry.change_count + (entry.digest != stream.digest)) % 2**16 if entry else 0
 
-    def keep(self, streams: Iterable[Stream]) -> None:
-        """Those streams have taken effect."""
+    def keep(self, streams: Iterable[Stream]) -> Future[None]:
+        """Those streams have taken effect. Another thread waits for the disk."""
         entries = {each.c37118.idcode: _Entry(each.digest, self.count(each)) for each in streams}
         before, self._entries = self._entries, self._entries | entries
-        if not self._path or self._entries == before:
-            return
-        try:
-            with staged([self._path], overwrite=True) as [draft], draft.open("wb") as file:
-                file.write(msgspec.json.format(msgspec.json.encode(_File(1, self._entries))))
-                file.flush()
-                os.fsync(file.fileno())
-        except (OSError, InputError) as error:
-            log.warning("CFGCNT will not outlast a restart: %s.", error)
+        path = None if self._entries == before else self._path
+        return self._writer.submit(_write, path, _File(1, self._entries))
+
+
+def _write(path: Path | None, content: _File) -> None:
+    if path is None:
+        return
+    try:
+        with staged([path], overwrite=True) as [draft], draft.open("wb") as file:
+            file.write(msgspec.json.format(msgspec.json.encode(content)))
+            file.flush()
+            os.fsync(file.fileno())
+    except (OSError, InputError) as error:
+        log.warning("CFGCNT will not outlast a restart: %s.", error)

@@ -69,11 +69,11 @@ class Daemon:
     def run(self, should_stop: Callable[[], bool], duration_s: float | None = None) -> None:
         """Measure until told to stop, or the duration is over, or the source ends."""
         with ExitStack() as stack:
+            self._counts.keep(self._setup.station.streams).result()
             self._start_worker(None)
             stack.callback(lambda: self._worker.close())
             self._setup.acquisition.start()
             stack.callback(lambda: self._setup.acquisition.stop())
-            self._counts.keep(self._setup.station.streams)
             systemd.notify(
                 "READY=1", f"STATUS=Measuring: {printable(self.state.source.description)}"
             )

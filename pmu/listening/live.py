@@ -29,6 +29,7 @@ class Session:
     should_stop: Callable[[], bool]
     skipped_bytes: int = 0
     problem: str | None = None  # with the link, until data comes again
+    _asked: bool = False
 
     def batches(self) -> Generator[list[Reading]]:
         if link := await_stream(self.route):
@@ -57,7 +58,7 @@ class Session:
 
     def why_nothing(self) -> str:
         reason = self.decoder.why_nothing() or self.problem or "no frame came"
-        if self.decoder.idcode is None and "refused" not in reason:
+        if self._asked and self.decoder.idcode is None and "refused" not in reason:
             reason += "; a PMU ignores commands for another IDCODE, so try --idcode"
         return f"{self.route}: {reason}"
 
@@ -73,7 +74,7 @@ class Session:
 
     def _listen(self, link: Link) -> Iterator[list[Reading]]:
         decoder = self.decoder
-        opened_s = heard_s = time.monotonic()
+        opened_s = arrived_s = decoded_s = time.monotonic()
         asked_s = started_s = -math.inf
         asked_of, frames_before = decoder.idcode, decoder.data_frames
         while not self.should_stop():
@@ -95,14 +96,16 @@ class Session:
                 self._command(link, Command.START)
                 started_s = now_s
 
-            if batch := [each for frame in link.receive(_POLL_S) for each in decoder.take(frame)]:
-                yield batch
-                heard_s = time.monotonic()
-            elif now_s - heard_s > self._patience_s and not link.spontaneous:
+            if frames := link.receive(_POLL_S):
+                if now_s - arrived_s > max(self._patience_s, _NOTICE_S):
+                    decoder.interrupt()
+                batch = [reading for frame in frames for reading in decoder.take(frame)]
+                if batch:
+                    yield batch
+                arrived_s = time.monotonic()  # after the writing, which may be slow
+                decoded_s = arrived_s if batch else decoded_s
+            if now_s - decoded_s > self._patience_s and not link.spontaneous:
                 raise TimeoutError(0, f"no data for {self._patience_s:g} s")
-            elif now_s - heard_s > max(self._patience_s, _NOTICE_S):
-                decoder.interrupt()
-                heard_s = math.inf  # once, so that what comes next can wait for its configuration
 
     @property
     def _patience_s(self) -> float:
@@ -112,4 +115,5 @@ class Session:
     def _command(self, link: Link, command: Command) -> None:
         stamp = stamp_at(time.time_ns() // 10**9 * 10**9)  # its TIME_BASE may not be ours
         idcode = 1 if self.decoder.idcode is None else self.decoder.idcode
+        self._asked |= not link.spontaneous
         link.send(encode(Frame(FrameType.COMMAND, idcode, stamp, command.to_bytes(2))))

@@ -32,7 +32,6 @@ def network():
     ip("link set lo up multicast on")
     ip("address add 192.0.2.1/32 dev lo")
     ip("address add 192.0.2.2/32 dev lo")
-    ip("-6 route add multicast ff15::/16 dev lo table local")
 
 
 def test_multicast_reaches_pmu_listen_and_a_plain_socket(start, listen):  # noqa: F811

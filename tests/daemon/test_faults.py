@@ -257,4 +257,4 @@ def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch,
         monkeypatch.delenv("NOTIFY_SOCKET")
     healthy.check(gaps=1)
     assert rig.incidents() == {"pipeline_stalled": 1} and rig.health()[0] == 200
-    assert warnings()[0] == "The pipeline has stood still for over 2 s."
+    assert warnings().count("The pipeline has stood still for over 2 s.") == 1

@@ -100,7 +100,7 @@ def test_a_spontaneous_stream_repeats_its_configuration_and_no_stop_ends_it(star
 
 
 def test_multicast_and_other_addresses_in_a_network_of_their_own():
-    unshare = [tool("unshare"), "--map-root-user", "--net"]
+    unshare = [tool("unshare"), "--net", *["--map-root-user"] * bool(os.geteuid())]
     if subprocess.run([*unshare, "true"], capture_output=True, check=False).returncode:
         skip_outside_ci("network namespaces are not allowed here")
     tests = [
