@@ -78,7 +78,8 @@ def c37118_clients(ports: dict[tuple[str, str], int], start_s: float, end_s: flo
             poller.register(client, select.EPOLLIN)
     while time.time() < end_s + 1:
         # Between frames, since a client on another machine would take no processor from the daemon.
-        time.sleep((0.001 - time.time()) % (1 / 60))
+        # The second turn fetches a late frame before the kernel merges it with the next.
+        time.sleep((0.0005 - time.time()) % (1 / 120))
         for number, _ in poller.poll(0):
             client, splitter, kind, rate = clients[number]
             with suppress(BlockingIOError):
@@ -107,9 +108,9 @@ def subscribers(url: str, keys: tuple[bytes, ...], start_s: float, end_s: float)
         subscriber.connect(url)
         poller.register(subscriber, zmq.POLLIN)
     while time.time() < end_s + 1:
-        for subscriber, _ in poller.poll(100):
+        ready, now_s = poller.poll(100), time.time()
+        for subscriber, _ in ready:
             topic, body = subscriber.recv_multipart()
-            now_s = time.time()
             seq, time_s = map(float, re.findall(rb'"(?:seq|time)":([\d.]+)', body[:80]))
             if topic != b"phasor":
                 missing["P zeromq"] += int(seq) - 1 - last.get((subscriber, topic), int(seq) - 1)
@@ -134,6 +135,11 @@ def watch_machine(stop: threading.Event, overslept_s: "array[float]") -> None:
         due_s = time.monotonic() + 1 / 60
         time.sleep(1 / 60)
         overslept_s.append(time.monotonic() - due_s)
+
+
+def stolen_s() -> float:
+    """Processor time that a virtual machine's host has kept from it."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def report(results: list[Results], scrapes: list[dict[str, float]], span_s: float) -> None:
@@ -186,6 +192,7 @@ def main(folder: Path, span_s: int) -> None:
                 pool.submit(subscribers, f"tcp://127.0.0.1:{zeromq}", keys, *span),
             ]
             time.sleep(start_s - time.time())
+            stolen_before_s = stolen_s()
             stop, overslept_s, scrapes = threading.Event(), array("d"), []
             threading.Thread(target=watch_machine, args=[stop, overslept_s], daemon=True).start()
             for due_s in range(start_s, span[1] + 1, SCRAPE_S):
@@ -195,6 +202,7 @@ def main(folder: Path, span_s: int) -> None:
             report([job.result() for job in jobs], scrapes, span_s)
             marks = np.round(1e3 * np.percentile(overslept_s, [50, 99, 99.9, 100]), 1)
             print("the machine wakes a sleeping thread late by, in ms:", *marks)
+            print(f"its host took {(stolen_s() - stolen_before_s) / span_s:.1%} of a core from it")
         finally:
             daemon.terminate()
 

@@ -6,7 +6,7 @@ _FRAME_S = 0.004  # from the samples' arrival to the last client, with time to s
 
 
 class Courtesy:
-    """Each send gives the lock away, so a busy thread would delay a frame once for every client."""
+    """Each kernel and each send gives the lock away, and a busy thread is slow to give it back."""
 
     def __init__(self) -> None:
         self._busy_until_s = 0.0

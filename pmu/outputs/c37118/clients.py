@@ -3,6 +3,9 @@
 import logging
 from abc import ABC, abstractmethod
 
+import numpy as np
+
+from pmu._kernels import fan_out
 from pmu.formats.c37118.envelope import Command, Frame, FrameType
 from pmu.outputs.access import LOOPBACK, AllowList, Budget
 from pmu.outputs.c37118.frames import Frames
@@ -50,11 +53,23 @@ class Client(ABC):
         """Send it the way that data goes, unless there is no room."""
 
     @abstractmethod
+    def descriptor(self) -> int:
+        """Of the socket that data can go to directly; -1 if something waits to go before it."""
+
+    @abstractmethod
+    def finish(self, data: bytes, result: int) -> None:
+        """That socket took only so many bytes, or gave that error, negated."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
     @abstractmethod
     def tend(self, now_ns: int) -> None:
         """Called several times a second."""
+
+    def shortcut(self) -> int:
+        informed = self._change_count == self.clients.frames.stream.change_count
+        return self.descriptor() if informed else -1
 
     def publish(self, data: bytes) -> None:
         frames = self.clients.frames
@@ -166,8 +181,16 @@ class Clients:
         self.incidents.note("c37118_ignored", f"{name} sent {what}.", host)
 
     def publish(self, data: bytes) -> None:
-        for client in list(self._all):
-            if client.streaming:
+        streaming = [client for client in self._all if client.streaming]
+        ready = {client: number for client in streaming if (number := client.shortcut()) >= 0}
+        descriptors = np.array([*ready.values()], np.intp)
+        results = np.empty_like(descriptors)
+        fan_out.send_to_each(descriptors, data, results)
+        for client, result in zip(ready, results.tolist(), strict=True):
+            if result != len(data):
+                client.finish(data, result)
+        for client in streaming:
+            if client not in ready:
                 client.publish(data)
 
     def tend(self) -> None:

@@ -58,6 +58,7 @@ class _TcpClient(Client):
         limit_bytes = clients.frames.settings.max_buffered_bytes
         transport.set_write_buffer_limits(limit_bytes)
         connection = transport.get_extra_info("socket")
+        self._descriptor: int = connection.fileno()
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limit_bytes)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in {socket.TCP_NODELAY: 1, **_KEEPALIVE_S}.items():
@@ -96,6 +97,13 @@ class _TcpClient(Client):
             self.reply(data)
             return True
         return False
+
+    def descriptor(self) -> int:
+        busy = self._transport.get_write_buffer_size() or self._transport.is_closing()
+        return -1 if busy or self.data_port else self._descriptor
+
+    def finish(self, data: bytes, result: int) -> None:
+        self.reply(data[max(result, 0) :])  # the transport keeps it, or meets the error again
 
     def close(self) -> None:
         self._transport.abort()

@@ -1,6 +1,7 @@
 """Commanded UDP, and the UDP data of TCP clients."""
 
 import asyncio
+import os
 import socket
 from contextlib import suppress
 from typing import Any
@@ -119,12 +120,16 @@ class _UdpClient(Client):
             return False
         try:
             self.socket.send(data)
-        except ConnectionRefusedError:  # it has gone without a stop command
-            self.clients.drop(self)
         except OSError as error:
-            report_unsent(self.clients.incidents, self._address, error)
-            return False
+            return self._excuse(error)
         return True
+
+    def descriptor(self) -> int:
+        return self.socket.fileno()
+
+    def finish(self, data: bytes, result: int) -> None:
+        if not self._excuse(OSError(-result, os.strerror(-result))):
+            self.clients.frames.stream.counters.unsent_frames += 1
 
     def close(self) -> None:
         del self._port.peers[self._address]
@@ -134,6 +139,14 @@ class _UdpClient(Client):
     def tend(self, now_ns: int) -> None:
         if not self.streaming and now_ns - self.heard_ns > _FORGET_NS:
             self.clients.drop(self)
+
+    def _excuse(self, error: OSError) -> bool:
+        """Whether nobody misses the frame, since the client has gone without a stop command."""
+        if gone := isinstance(error, ConnectionRefusedError):
+            self.clients.drop(self)
+        else:
+            report_unsent(self.clients.incidents, self._address, error)
+        return gone
 
 
 class DataChannels:

@@ -1,0 +1,3 @@
+from pmu.arrays import Indices
+
+def send_to_each(descriptors: Indices, data: bytes, out: Indices) -> None: ...
