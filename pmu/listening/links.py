@@ -64,22 +64,22 @@ def parse_route(url: str, udp_port: int | None, interface: str | None) -> Route:
 class Link:
     """Any `OSError` means that it is lost."""
 
-    def __init__(self, sockets: list[socket.socket], spontaneous: bool = False) -> None:
-        """Commands go to the first of the sockets."""
+    def __init__(self, sockets: list[socket.socket], pmu: Address | None) -> None:
+        """Commands go by the first socket. With no `pmu`, the stream is spontaneous."""
         self._splitters = {each: FrameSplitter() for each in sockets}
-        self._commands, self.spontaneous = sockets[0], spontaneous
-        self._sender: Address | None = None
+        self._commands, self._pmu, self.spontaneous = sockets[0], pmu, pmu is None
 
     @property
     def skipped_bytes(self) -> int:
         return sum(splitter.skipped_bytes for splitter in self._splitters.values())
 
     def send(self, data: bytes) -> None:
-        if not self.spontaneous:
-            self._commands.sendall(data)
-        elif self._sender:
-            with suppress(OSError):  # it need not listen
-                self._commands.sendto(data, self._sender)
+        """A failure shows in `receive`, after the frames that came before it."""
+        with suppress(OSError):
+            if self._commands.type == socket.SOCK_STREAM:
+                self._commands.sendall(data)
+            elif self._pmu:
+                self._commands.sendto(data, self._pmu)
 
     def receive(self, wait_s: float) -> list[Frame]:
         frames: list[Frame] = []
@@ -87,8 +87,11 @@ class Link:
             data, sender = ready.recvfrom(_READ_BYTES)
             if not data and ready.type == socket.SOCK_STREAM:
                 raise ConnectionError(errno.ECONNRESET, "it closed the connection")
-            if found := self._splitters[ready].feed(data):
-                frames, self._sender = frames + found, sender
+            if self.spontaneous:
+                self._pmu = sender  # which may answer a request for its configuration
+            # Its data may come from any of its ports.
+            if self._pmu and (sender or self._pmu)[0] == self._pmu[0]:
+                frames += self._splitters[ready].feed(data)
         return frames
 
     def close(self) -> None:
@@ -113,7 +116,7 @@ def await_stream(route: Route) -> Link | None:
         if host.is_multicast or host.is_unspecified:
             raise InputError(f"{route}: cannot listen there: {error.strerror}") from None
         return None
-    return Link([opened], spontaneous=True)
+    return Link([opened], None)
 
 
 def connect(route: Route, timeout_s: float) -> Link:
@@ -121,6 +124,7 @@ def connect(route: Route, timeout_s: float) -> Link:
         if route.scheme == "tcp":
             opened = socket.create_connection((route.host, route.port), timeout_s)
             sockets = [stack.enter_context(opened)]
+            address = opened.getpeername()
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if route.udp_port:
                 sockets.append(stack.enter_context(_datagram_socket(opened.family)))
@@ -129,9 +133,8 @@ def connect(route: Route, timeout_s: float) -> Link:
             family, address = route.resolve()[0]
             sockets = [stack.enter_context(_datagram_socket(family))]
             _bind(sockets[0], "", route.udp_port or 0)
-            sockets[0].connect(address)
         stack.pop_all()
-    return Link(sockets)
+    return Link(sockets, address)
 
 
 def _datagram_socket(family: int) -> socket.socket:

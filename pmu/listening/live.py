@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 
 from pmu.errors import InputError
@@ -69,8 +69,7 @@ class Session:
             finally:
                 self.skipped_bytes += link.skipped_bytes
                 if not link.spontaneous:
-                    with suppress(OSError):
-                        self._command(link, Command.STOP)
+                    self._command(link, Command.STOP)
 
     def _listen(self, link: Link) -> Iterator[list[Reading]]:
         decoder = self.decoder

@@ -98,12 +98,14 @@ def test_it_learns_the_idcode_and_asks_again_after_a_change(listen, server):
         assert [row["VA_mag"] for row in listener.rows(3)] == ["100", "100", "200"]
 
 
-def test_it_tries_cfg3_on_a_pmu_that_ignores_cfg2(listen):
-    with udp_socket() as device:
+def test_over_udp_it_tries_cfg3_too_and_hears_only_that_host(listen):
+    with udp_socket() as device, udp_socket() as data_port, udp_socket("127.0.0.2") as stranger:
         listener = listen(url(device), "--idcode", 9)
         client = expect(device, CFG3)
-        for frame in (*cfg3(pieces=2), data(0)):
+        for frame in cfg3(pieces=2):
             device.sendto(frame, client)
+        stranger.sendto(data(0, counts=[1]), client)
+        data_port.sendto(data(0), client)
         assert listener.rows(1)[0]["Шина 1 фаза A_mag"] == "5000"
         listener.stop()
         expect(device, STOP)
