@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pmu.stream.block import Block, Watcher
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that already exist.")]
+Duration = Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")]
 FrameRate = Annotated[
     int | None,
     typer.Option("--rate", metavar="N", help="Frames per second. [default: nominal frequency]"),

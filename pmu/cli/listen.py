@@ -13,7 +13,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from pmu.cli.common import Force, check_range, progress_bar
+from pmu.cli.common import Duration, Force, check_range, progress_bar
 from pmu.errors import InputError
 from pmu.formats.staging import check_target, staged
 from pmu.formats.text import printable
@@ -36,9 +36,7 @@ def listen(
         int | None,
         typer.Option(metavar="N", help="The stream's IDCODE. [default: 1, or the first heard]"),
     ] = None,
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
-    ] = None,
+    duration: Duration = None,
     timeout: Annotated[
         float, typer.Option(metavar="S", help="Reconnect after this long without data.")
     ] = 5.0,

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from pmu.cli.common import check_range
+from pmu.cli.common import Duration, check_range
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Other threads give way to the frame thread this soon; Python's default is 5 ms.
@@ -21,9 +21,7 @@ def run(
         Path | None,
         typer.Option(metavar="FILE", help="A TOML file. [default: a simulated 120 V, 60 Hz feed]"),
     ] = None,
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
-    ] = None,
+    duration: Duration = None,
 ) -> None:
     """Run the daemon: measure, and serve C37.118, ZeroMQ and Prometheus. SIGHUP reloads."""
     signals: set[int] = set()  # a handler may not take locks, so it only leaves word

@@ -26,7 +26,7 @@ def read_secret_key(table: ZeromqTable, folder: Path) -> bytes | None:
         text = decode(read_small_file(path, _MAX_FILE_BYTES), errors="replace")
     except OSError as error:
         raise InputError(f"{name}: {path}: {error.strerror}") from None
-    found = _KEY.search("\n".join(line.strip() for line in text.split("\n") if line.strip()))
+    found = _KEY.search(text)
     if not (found and _is_key(key := found[1] or found[2])):
         raise InputError(f"{name}: {path} has no secret key; expected a .key_secret file")
     return key.encode()

@@ -4,12 +4,13 @@ import hashlib
 import ipaddress
 import re
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import msgspec
 
 from pmu.config.layout import describe
-from pmu.config.outputs import StreamTable, shared_port, tcp_ports
+from pmu.config.outputs import Listener, StreamTable, shared_port, tcp_ports
 from pmu.config.schema import Config
 from pmu.errors import InputError
 from pmu.formats import toml
@@ -62,6 +63,16 @@ def resolve_streams(
     return tuple(streams)
 
 
+def listeners(config: Config, streams: Iterable[Stream]) -> dict[str, Listener]:
+    """The tables that open a TCP port, by key."""
+    tables: dict[str, Listener] = {
+        "outputs.zeromq": config.outputs.zeromq,
+        "outputs.http": config.outputs.http,
+        **{stream.key: stream.c37118 for stream in streams},
+    }
+    return {key: table for key, table in tables.items() if table.enabled}
+
+
 def _digest(config: Config, plan: Plan, pmu: Pmu) -> str:
     described = encode_cfg3(Layout(TIME_BASE, (pmu,), plan.frame_rate))
     measured = msgspec.json.encode([config.channels, plan.reference, plan.estimator])
@@ -111,10 +122,9 @@ def _refuse_clashes(config: Config, streams: list[Stream]) -> None:
         idcode, key = stream.c37118.idcode, stream.key
         if (owner := idcodes.setdefault(idcode, key)) != key:
             raise InputError(f"{key}.idcode: {owner} already has {idcode}; each needs its own")
-    tables = {stream.key: stream.c37118 for stream in streams}
-    others = {"outputs.zeromq": config.outputs.zeromq, "outputs.http": config.outputs.http}
-    udp_ports = {key: (table.address, table.command_port) for key, table in tables.items()}
-    for name, ports in (("port", tcp_ports({**others, **tables})), ("udp_port", udp_ports)):
+    tcp = tcp_ports(listeners(config, streams))
+    udp = {each.key: (each.c37118.address, each.c37118.command_port) for each in streams}
+    for name, ports in (("port", tcp), ("udp_port", udp)):
         if clash := shared_port(ports):
             owner, key, port = clash
             raise InputError(f"{key}.{name}: {owner} already has {port}; each needs its own")

@@ -11,12 +11,11 @@ from pmu.config.station import Station, load_station
 from pmu.daemon.servers import Servers, try_ports
 from pmu.daemon.setup import Setup
 from pmu.errors import DeviceBusyError, InputError, explain
+from pmu.formats.c37118.status import CHANGE_NOTICE_S
 from pmu.outputs import systemd
 from pmu.outputs.state import Service
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S
-
-_NOTICE_S = 60  # that C37.118.2 wants for a change
 
 log = logging.getLogger(__name__)
 
@@ -81,9 +80,11 @@ class Reloader:
             stream.changing = bool(changes and server and server.has_audience)
             noticed |= stream.changing
         self._waiting = station
-        self._due_ns = self._clock.monotonic_ns() + noticed * _NOTICE_S * NS_PER_S
+        self._due_ns = self._clock.monotonic_ns() + noticed * CHANGE_NOTICE_S * NS_PER_S
         if noticed:
-            log.info("The new configuration takes effect in %d s, as clients are told.", _NOTICE_S)
+            log.info(
+                "The new configuration takes effect in %d s, as clients are told.", CHANGE_NOTICE_S
+            )
 
     def _refuse(self, error: BaseException) -> None:
         self._service.reload_refusal = reason = explain(error)

@@ -2,9 +2,8 @@
 
 from collections.abc import Hashable, Iterator
 
-from pmu.config.outputs import Listener
 from pmu.config.station import Station
-from pmu.config.streams import Stream
+from pmu.config.streams import Stream, listeners
 from pmu.formats.messages import QUALITY_TOPICS
 from pmu.outputs.c37118.server import C37118Server
 from pmu.outputs.http import HttpServer
@@ -76,20 +75,14 @@ class Servers:
 
 def try_ports(station: Station, running: Station) -> None:
     """Refuse a port that cannot be had, before any client is disturbed."""
-    ours = {table.port for table in _listeners(running).values()}
+    ours = {table.port for table in listeners(running.config, running.streams).values()}
     ours_udp = {stream.c37118.command_port for stream in running.streams}
-    for key, table in _listeners(station).items():
+    for key, table in listeners(station.config, station.streams).items():
         listen(key, table, 0 if table.port in ours else table.port).close()
     for stream in station.streams:
         table = stream.c37118
         if table.command_port and table.udp_port and table.udp_port not in ours_udp:
             listen_udp(stream.key, table.address, table.udp_port).close()
-
-
-def _listeners(station: Station) -> dict[str, Listener]:
-    tables: dict[str, Listener] = {stream.key: stream.c37118 for stream in station.streams}
-    tables |= {"outputs.zeromq": station.outputs.zeromq, "outputs.http": station.outputs.http}
-    return {key: table for key, table in tables.items() if table.enabled}
 
 
 def _identity(stream: Stream) -> Hashable:

@@ -12,16 +12,17 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from pmu.arrays import Floats
+from pmu.backoff import Backoff
 from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
 from pmu.records import QualityRecord, SpectrumReport
 from pmu.stream.block import Block
+from pmu.timebase.mapping import NS_PER_S
 
 # These are real seconds, since a process cannot be hurried by a simulated clock.
 _HUNG_S, _STARTING_S = 10, 60  # without taking a block; the second before its first result
 _SLOW_S = 2
 _FINISHING_S = 20  # for what is queued
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S, _HEALTHY_S = 0.1, 30, 60
 _MAX_WAITING_BLOCKS = 600  # about ten seconds, with one stream
 
 
@@ -92,9 +93,9 @@ class Worker:
             before.close()
             same_meters = before._plan.channels == self._plan.channels
             self._energy = before._energy if same_meters else None
-        pause_s = _FIRST_PAUSE_S
+        backoff = Backoff()
         while True:
-            started_s = time.monotonic()
+            started_ns = time.monotonic_ns()
             ending = self._run_process()
             if self._closing.is_set():
                 return
@@ -103,10 +104,8 @@ class Worker:
                 f"The power-quality process {'hung' if self._hung else ending}; starting another."
             )
             self._incidents.note("worker_hung" if self._hung else "worker_crashed", news)
-            pause_s = _FIRST_PAUSE_S if time.monotonic() - started_s > _HEALTHY_S else pause_s
-            if self._closing.wait(pause_s):
+            if self._closing.wait(backoff.pause_ns(time.monotonic_ns() - started_ns) / NS_PER_S):
                 return
-            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
     def _run_process(self) -> str:
         """Tell how it ended."""

@@ -32,10 +32,10 @@ class Route:
     def __str__(self) -> str:
         return f"{self.scheme}://{endpoint(self.host, self.port)}"
 
-    def resolve(self) -> list[tuple[socket.AddressFamily, Address]]:
+    def resolve(self) -> tuple[socket.AddressFamily, Address]:
         found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_DGRAM)
-        pairs = [(family, address) for family, *_, address in found]
-        return sorted(pairs, key=lambda pair: pair[0])  # IPv4 first, as PMUs have it
+        family, *_, address = min(found, key=lambda each: each[0])  # IPv4 first, as PMUs have it
+        return family, address
 
 
 def parse_route(url: str, udp_port: int | None, interface: str | None) -> Route:
@@ -101,7 +101,7 @@ class Link:
 
 def await_stream(route: Route) -> Link | None:
     """None unless the route is a multicast group, or a free UDP port of this machine."""
-    family, address = route.resolve()[0]
+    family, address = route.resolve()
     if route.scheme != "udp" or route.udp_port:
         return None
     host = ipaddress.ip_address(address[0])
@@ -130,7 +130,7 @@ def connect(route: Route, timeout_s: float) -> Link:
                 sockets.append(stack.enter_context(_datagram_socket(opened.family)))
                 _bind(sockets[1], opened.getsockname()[0], route.udp_port)
         else:
-            family, address = route.resolve()[0]
+            family, address = route.resolve()
             sockets = [stack.enter_context(_datagram_socket(family))]
             _bind(sockets[0], "", route.udp_port or 0)
         stack.pop_all()

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pmu.errors import InputError
 from pmu.formats.c37118.decoder import Decoder, Reading
 from pmu.formats.c37118.envelope import Command, Frame, FrameType, encode, stamp_at
+from pmu.formats.c37118.status import CHANGE_NOTICE_S
 from pmu.listening.links import Link, Route, await_stream, connect
 
 _POLL_S = 0.1
 _REPEAT_S = 1  # between commands that got no answer
-_NOTICE_S = 60  # of a change; in a longer silence, one may be missed
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.2, 2
 
 
@@ -96,8 +96,8 @@ class Session:
                 started_s = now_s
 
             if frames := link.receive(_POLL_S):
-                if now_s - arrived_s > max(self._patience_s, _NOTICE_S):
-                    decoder.interrupt()
+                if now_s - arrived_s > max(self._patience_s, CHANGE_NOTICE_S):
+                    decoder.interrupt()  # a change may have come and gone unseen
                 batch = [reading for frame in frames for reading in decoder.take(frame)]
                 if batch:
                     yield batch

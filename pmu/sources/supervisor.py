@@ -6,13 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from pmu.backoff import Backoff
 from pmu.driver import Block, Clock, DeviceError, Source, TimeBase, TimeQuality
 from pmu.formats.text import printable
 from pmu.timebase.clock import SteadyClock, wait_for_samples
 from pmu.timebase.mapping import NS_PER_S, timebase_through
 
-_FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 30 * NS_PER_S
-_HEALTHY_NS = 60 * NS_PER_S  # a run this long earns the short pause again
 _LONGEST_FILL_S = 2  # a longer stall leaves a gap
 _LONGEST_SILENCE_S, _LONGEST_START_S = 3, 60  # the second is before the first sample
 _UNKNOWN = TimeQuality(state="unlocked", source="the host clock")
@@ -27,7 +26,7 @@ class Supervisor:
         self._source, self._clock = source, SteadyClock(clock)
         self._rate_hz = source.info.sample_rate_hz
         self._retry_ns: int | None = None  # None while the device is started
-        self._pause_ns, self._started_ns = _FIRST_PAUSE_NS, 0
+        self._backoff, self._started_ns = Backoff(), 0
         self._shift: int | None = None  # from the device's index to ours; None until it delivers
         self._first: Block | None = None  # of a restart, behind the fill that leads up to it
         self._last: Block | None = None
@@ -51,9 +50,8 @@ class Supervisor:
         """Stop the device, and start it again after a pause that doubles with each failure."""
         self.stop()
         now_ns, last = self._clock.now_ns(), self._last
+        pause_ns = self._backoff.pause_ns(now_ns - self._started_ns if self.problem is None else 0)
         if self.problem is None:
-            if now_ns - self._started_ns > _HEALTHY_NS:
-                self._pause_ns = _FIRST_PAUSE_NS
             if last is None:
                 self._paced = TimeBase(now_ns, self._rate_hz, _UNKNOWN)
                 self._last = self._missing(0, 0, self._paced)
@@ -63,8 +61,7 @@ class Supervisor:
                 )
         if reason != self.problem:
             log.warning("Restarting the source: %s", printable(reason))
-        self.problem, self._shift, self._retry_ns = reason, None, now_ns + self._pause_ns
-        self._pause_ns = min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
+        self.problem, self._shift, self._retry_ns = reason, None, now_ns + pause_ns
 
     def read(self, max_samples: int) -> Block | None:
         if (block := self._first) is not None:

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 
 from pmu.timebase.mapping import Leap, TimeQuality
 
+CHANGE_NOTICE_S = 60  # how long the change bit is up before a configuration changes
+
 _UNLOCKED_BOUNDS_S = (10, 100, 1000)
 _PMU_TQ_BOUNDS_NS = [10**power for power in range(2, 8)]  # codes 1 to 6: under 100 ns to 10 ms
 _PMU_TQ_UNKNOWN = 7

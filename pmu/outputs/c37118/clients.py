@@ -31,10 +31,14 @@ _REPLIES: dict[int, FrameType] = {
 log = logging.getLogger(__name__)
 
 
+def client_name(transport_name: str, host: str, port: int) -> str:
+    return f"C37.118 client {transport_name}://{endpoint(host, port)}"
+
+
 class Client(ABC):
     def __init__(self, clients: "Clients", host: str, port: int, transport_name: str) -> None:
         self.clients, self.host = clients, host
-        self.name = f"C37.118 client {transport_name}://{endpoint(host, port)}"
+        self.name = client_name(transport_name, host, port)
         self.streaming = False
         self.heard_ns = clients.clock.monotonic_ns()  # its last command
         self.budget = clients.new_budget()
@@ -179,6 +183,10 @@ class Clients:
         """The protocol has no error reply, so the log is the only place to say why."""
         self.frames.stream.counters.ignored_commands += 1
         self.incidents.note("c37118_ignored", f"{name} sent {what}.", host)
+
+    def note_garbage(self, name: str, host: str) -> None:
+        message = f"{name} sent bytes that are no frame, or too long a one."
+        self.incidents.note("c37118_garbage", message, host)
 
     def publish(self, data: bytes) -> None:
         streaming = [client for client in self._all if client.streaming]

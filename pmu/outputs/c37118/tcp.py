@@ -76,7 +76,7 @@ class _TcpClient(Client):
         skipped = self._splitter.skipped_bytes
         frames = self._splitter.feed(data)
         if self._splitter.skipped_bytes > skipped:
-            self.note("c37118_garbage", "sent bytes that are no frame, or too long a one")
+            self.clients.note_garbage(self.name, self.host)
         for frame in frames:
             self.obey(frame)
         self.budget.spend(max(len(frames), len(data) / _READ_BYTES))

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from pmu.formats.c37118.envelope import Frame, FrameSplitter, FrameType
-from pmu.outputs.c37118.clients import MAX_COMMAND_BYTES, Client, Clients
+from pmu.outputs.c37118.clients import MAX_COMMAND_BYTES, Client, Clients, client_name
 from pmu.outputs.incidents import Incidents
 from pmu.outputs.listening import endpoint, udp_socket
 from pmu.timebase.mapping import NS_PER_S
@@ -44,15 +44,14 @@ class CommandPort:
                 self._clients.drop(owner)
             return
         clients, host = self._clients, address[0]
-        name = f"C37.118 client udp://{endpoint(*address[:2])}"
+        name = client_name("udp", *address[:2])
         if host not in clients.udp_hosts:
             clients.refuse(name, host)
             return
         splitter = FrameSplitter(MAX_COMMAND_BYTES)
         frames = splitter.feed(data)
         if splitter.skipped_bytes or splitter.pending_bytes:
-            message = f"{name} sent bytes that are no frame, or too long a one."
-            clients.incidents.note("c37118_garbage", message, host)
+            clients.note_garbage(name, host)
         for frame in frames:
             if problem := clients.objection(frame):
                 clients.ignore(name, host, problem)
