@@ -92,3 +92,9 @@ def test_a_udp_port_that_nobody_asked_for_may_be_taken(start, warnings):
         rig = start(outputs="")
     assert rig.endpoints[0][1] == "tcp://127.0.0.1:4712  IDCODE 1"
     assert "No commands over UDP" in warnings()[0]
+
+
+def test_udp_can_be_switched_off(start):
+    rig = start(outputs="outputs.c37118.udp = false")
+    assert rig.endpoints[0][1] == "tcp://127.0.0.1:4712  IDCODE 1"
+    udp_socket(port=4713).close()

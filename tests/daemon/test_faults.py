@@ -258,3 +258,23 @@ def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch,
     healthy.check(gaps=1)
     assert rig.incidents() == {"pipeline_stalled": 1} and rig.health()[0] == 200
     assert warnings().count("The pipeline has stood still for over 2 s.") == 1
+
+
+def test_health_waits_for_real_samples_after_a_restart(start):
+    faults = "source.faults = [{ kind = 'overrun', start_s = 6 }]"
+    rig, answers = start(f"source.sample_rate_hz = 4000\nsource.timing = 'pps'\n{faults}"), []
+    rig.clock.advance(6.5)
+    rig.until(lambda: rig.metrics()["pmu_source_restarts_total"], 0.1)
+    rig.until(lambda: answers.append(rig.health()) or answers[-1][0] == 200, 0.25)
+    assert answers[-2] == (503, "the samples are missing\n")
+
+
+def test_the_clocks_error_disappears_with_the_pulses(start):
+    keys = "timing = 'pps', clock_error_ppm = 40, faults = [{ kind = 'pps_loss', start_s = 6 }]"
+    rig = start(f"source = {{ sample_rate_hz = 4000, {keys} }}")
+    rig.clock.advance(6)
+    assert rig.metrics()["pmu_sample_clock_error_ratio"] == pytest.approx(40e-6, abs=1e-7)
+    rig.clock.advance(5)
+    values = rig.metrics()
+    assert "pmu_sample_clock_error_ratio" not in values
+    assert (values["pmu_nominal_frequency_hertz"], values["pmu_nominal_volts", "VA"]) == (60, 120)

@@ -3,12 +3,16 @@
 import itertools
 import re
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from pmu_drivers.simulated_gps import SimulatedGps
 from tests.daemon.clients import CFG1, CFG2, CFG3, HEADER, Pdc, command, free_ports, tshark
 from tests.daemon.test_outputs import NAMES, frame_time_s, tshark_phasors
+from tests.records import write_record
+from tests.signals import times
 
 ANALOGS = "analogs = ['VA.rms', 'Iabc.p']\n"
 
@@ -172,3 +176,39 @@ def test_a_lasting_condition_stays_in_stat(start, keys, stat):
     pdc = rig.pdc()
     rig.clock.advance(2.6)
     assert {int.from_bytes(frame[14:16]) for frame in pdc.drain()[-60:]} == {stat}
+
+
+def test_cfg3_has_the_receivers_position_unless_one_is_configured(start, tmp_path, monkeypatch):
+    status = SimulatedGps.status
+    monkeypatch.setattr(
+        SimulatedGps, "status", lambda gps: replace(status(gps), position=(48.5, -2.25, 30.0))
+    )
+    frames = []
+    for station in ("", "station = { latitude_deg = 1, longitude_deg = 2, elevation_m = 3 }"):
+        rig = start(f"source.timing = 'pps'\n{station}")
+        rig.until(lambda rig=rig: rig.metrics().get("pmu_gps_fix"), 0.5)
+        pdc = rig.pdc(streaming=False)
+        pdc.send(CFG3)
+        frames.append(pdc.frame())
+    parts = ("latitude", "longitude", "elevation")
+    places = [
+        [float(each[f"conf.pmu_{part}"][0]) for part in parts] for each in tshark(frames, tmp_path)
+    ]
+    assert places == [[48.5, -2.25, 30], [1, 2, 3]]
+
+
+def test_a_recording_is_scaled_by_its_usual_level(start, tmp_path):
+    write_record(tmp_path, times(1601.3, 1))
+    rig = start(
+        'source = { driver = "replay", path = "record.cfg" }',
+        outputs=free_ports("format = 'integer'"),
+    )
+    pdc = rig.pdc()
+    pdc.send(CFG2)
+    configuration = pdc.frame()
+    rig.clock.advance(0.5)
+    data = pdc.drain()[-1]
+    assert struct.unpack_from(">H", data, 16)[0] == pytest.approx(65535 / 3, rel=2e-3)
+    assert abs(tshark_phasors(tshark([configuration, data], tmp_path)[1])[0]) == pytest.approx(
+        2000, abs=0.2
+    )
