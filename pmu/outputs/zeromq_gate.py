@@ -26,7 +26,10 @@ class Gate:
         socket.zap_domain = b"pmu"  # without one, only CURVE would ask
         self._requests = socket.context.socket(zmq.REP)
         self._requests.bind(_ZAP_ENDPOINT)
-        self._events = socket.get_monitor_socket(_EVENTS)
+        # A client with no key may see the mismatch first, and hang up without a word.
+        self._curve = settings.client_keys is not None
+        hang_ups = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL if self._curve else 0
+        self._events = socket.get_monitor_socket(_EVENTS | hang_ups)
         self._requests.linger = self._events.linger = 0
         self._thread = threading.Thread(target=self._serve, name="zeromq", daemon=True)
         self._thread.start()
@@ -47,17 +50,17 @@ class Gate:
         self._service.subscribers = 0
 
     def _count(self, event: int) -> None:
-        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
-            cause = "lacks this server's public key" if self._keys else "is no plain subscriber"
-            self._service.incidents.note("zeromq_refused", f"A ZeroMQ client {cause}.")
-        else:
+        if event in (zmq.EVENT_ACCEPTED, zmq.EVENT_DISCONNECTED):
             self._service.subscribers += 1 if event == zmq.EVENT_ACCEPTED else -1
+        else:
+            cause = "lacks this server's public key" if self._curve else "is no plain subscriber"
+            self._service.incidents.note("zeromq_refused", f"A ZeroMQ client {cause}.")
 
     def _judge(self, host: str, key: bytes) -> bytes:
         settings = self._settings
         if host not in self._hosts:
             verdict, reason = _DENIED, "its address is not in allow"
-        elif settings.client_keys is not None and key not in self._keys:
+        elif self._curve and key not in self._keys:
             verdict, reason = _DENIED, f"its key {z85.encode(key).decode()} is not in client_keys"
         elif self._service.subscribers > settings.max_clients:
             verdict, reason = _TRY_LATER, f"max_clients is {settings.max_clients}"
