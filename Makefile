@@ -32,5 +32,5 @@ $(BIN)/pip:
 
 # One install serves tests and lint, since each install compiles the kernels.
 .venv/.installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[test,lint]'
 	@touch $@ .venv/.installed
