@@ -2,19 +2,31 @@
 
 from pathlib import Path
 
+from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 
 RELOCATED = {"pmu_drivers": "drivers", "pmu._scenarios": "config/scenarios"}
 # No -ffast-math: the kernels rely on NaN to carry missing samples through.
 FLAGS = ["-O3", "-g0"]
+# Cython's support for memoryviews is most of a small kernel's code, so it is compiled once.
+SHARED = "pmu._kernels._shared"
+
+
+def extension(name: str, source: str) -> Extension:
+    return Extension(name, [source], extra_compile_args=FLAGS)
+
+
+kernels = [
+    extension(f"pmu._kernels.{source.stem}", source.as_posix())
+    for source in sorted(Path("cext").glob("*.pyx"))
+]
 
 setup(
     packages=[*find_packages(include=["pmu", "pmu.*"]), *RELOCATED],
     package_dir={"pmu": "pmu", **RELOCATED},
     package_data={"": ["*.html", "*.pyi", "*.toml", "py.typed"]},
     include_package_data=False,
-    ext_modules=[
-        Extension(f"pmu._kernels.{source.stem}", [source.as_posix()], extra_compile_args=FLAGS)
-        for source in sorted(Path("cext").glob("*.pyx"))
-    ],
+    ext_modules=cythonize(
+        [*kernels, extension(SHARED, "cext/_shared.c")], shared_utility_qualified_name=SHARED
+    ),
 )

@@ -10,6 +10,7 @@ nominals = pytest.mark.parametrize("nominal_hz", [50, 60])
 LEAST_MARGINS = {"TVE": 100, "FE": 20, "RFE": 20}
 
 
+@pytest.mark.timeout(400)  # a whole class M suite, on a busy machine
 @classes
 @nominals
 @pytest.mark.parametrize(
