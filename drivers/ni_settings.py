@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from pmu.channels import Kind
-from pmu.config.schema import MAX_CHANNELS
 from pmu.driver import Table
+from pmu.plan import MAX_CHANNELS
 from pmu.synth.scenario import SampleRate
 
 _CHANNELS = r"\A/?([^/,:\s]+/ai)(\d{1,3})(?::(\d{1,3}))?\Z"

@@ -15,8 +15,9 @@ from pmu.channels import reference_rows
 from pmu.errors import InputError
 from pmu.formats.messages import FORMAT_VERSION, QUALITY_TOPICS, Messages
 from pmu.formats.staging import staged
-from pmu.formats.tables import PhasorTable
-from pmu.formats.text import printable
+from pmu.formats.tables import DynamicsTable, PhasorTable
+from pmu.formats.text import printable, read_small_file
+from pmu.phasor.estimators import make_estimator
 from pmu.pipeline import Pipeline
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.quality.flicker import lamp_for
@@ -28,6 +29,8 @@ from pmu.standard import PerformanceClass
 from pmu.stream.block import Watcher
 
 RESULT_FILES = ("phasors.csv", "spectrum.jsonl", "events.jsonl", "aggregates.jsonl", "summary.json")
+DYNAMICS_FILE = "dynamics.csv"  # only from an estimator that has more to give than phasors
+_MAX_SUMMARY_BYTES = 2**24
 
 
 @dataclass
@@ -54,26 +57,35 @@ def plan_for(
     performance_class: PerformanceClass = "P",
     estimator: str = DEFAULT_ESTIMATOR,
     quality: QualitySettings | None = None,
+    parameters: dict[str, Any] | None = None,
 ) -> Plan:
     nominal_hz = recording.nominal_frequency_hz
     reference = reference_rows(recording.channels, recording.reference)
     channels = with_declared_voltage(recording.channels, reference, nominal_voltage_v)
-    method = (performance_class, estimator, quality or QualitySettings())
+    method = (performance_class, estimator, quality or QualitySettings(), parameters or {})
     return Plan(channels, nominal_hz, frame_rate or nominal_hz, reference, *method)
 
 
 def analyze(
     recording: Recording, plan: Plan, folder: Path, overwrite: bool, watch: Watcher
 ) -> dict[str, Any]:
-    """Write `RESULT_FILES` and return the summary."""
+    """Write the results and return the summary."""
+    estimator = make_estimator(plan, recording.sample_rate_hz)
+    extras = (estimator.has_derivatives, estimator.highest_harmonic)
+    names = [*RESULT_FILES] if extras == (False, 1) else [*RESULT_FILES, DYNAMICS_FILE]
+    outdated = DYNAMICS_FILE not in names and _has_dynamics(folder)
     pipeline, messages, tally = Pipeline(plan), Messages(plan), Tally()
     with (
-        staged([folder / name for name in RESULT_FILES], overwrite) as drafts,
+        staged([folder / name for name in names], overwrite) as drafts,
         ExitStack() as stack,
     ):
-        phasor_draft, *quality_drafts, summary_draft = drafts
+        phasor_draft, *quality_drafts, summary_draft = drafts[: len(RESULT_FILES)]
         phasor_file = stack.enter_context(phasor_draft.open("w", encoding="utf-8", newline=""))
         table = PhasorTable(phasor_file, plan.phasor_names)
+        dynamics = None
+        if DYNAMICS_FILE in names:
+            file = stack.enter_context(drafts[-1].open("w", encoding="utf-8", newline=""))
+            dynamics = DynamicsTable(file, [channel.name for channel in plan.channels], *extras)
         files = {
             topic: stack.enter_context(draft.open("wb"))
             for topic, draft in zip(QUALITY_TOPICS, quality_drafts, strict=True)
@@ -82,6 +94,8 @@ def analyze(
             if isinstance(record, PhasorFrame):
                 frequency = (record.frequency_hz, record.rocof_hz_per_s)
                 table.write(record.time_ns, *frequency, record.phasors, record.flags)
+                if dynamics:
+                    dynamics.write(record)
                 tally.count(record)
             else:
                 topic, message = messages.quality(record)
@@ -90,13 +104,26 @@ def analyze(
                 tally.events.update([record.kind] if isinstance(record, Event) else [])
         if not tally.frames:
             remedy = "--class P or a higher" if plan.performance_class == "M" else "a higher"
+            if plan.estimator != DEFAULT_ESTIMATOR:
+                remedy = f"another --estimator, {remedy}"
             raise InputError(
                 f"{recording.path}: too short: no frame at {plan.frame_rate} frames/s has its "
                 f"whole window inside the record; {remedy} --rate may give one"
             )
-        summary = _summary(recording, plan, tally)
+        summary = _summary(recording, plan, tally) | {"files": names}
         summary_draft.write_text(json.dumps(summary, indent=2, ensure_ascii=False) + "\n", "utf-8")
+    if outdated:  # it would pass for this run's
+        (folder / DYNAMICS_FILE).unlink(missing_ok=True)
     return summary
+
+
+def _has_dynamics(folder: Path) -> bool:
+    """Whether the results that are there now include that file."""
+    try:
+        summary = read_small_file(folder / "summary.json", _MAX_SUMMARY_BYTES)
+        return DYNAMICS_FILE in json.loads(summary)["files"]
+    except (OSError, InputError, ValueError, LookupError, TypeError):
+        return False
 
 
 def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
@@ -113,6 +140,7 @@ def _summary(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
         "frame_rate": plan.frame_rate,
         "class": plan.performance_class,
         "estimator": plan.estimator,
+        "parameters": plan.parameters,
         "pps": recording.pulse_time and recording.pulse_time.summary,
         "channels": {channel.name: channel.kind for channel in plan.channels},
         "sets": {part.sequence_names[0]: [names[row] for row in part.rows] for part in plan.sets},

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pmu.channels import Channel, Kind, PhaseSet, phase_sets
 from pmu.quality.settings import QualitySettings
@@ -11,6 +11,7 @@ from pmu.standard import PerformanceClass
 if TYPE_CHECKING:
     from pmu.quality.wiring import Wiring
 
+MAX_CHANNELS = 256
 MAX_FRAME_RATE = 240
 DEFAULT_ESTIMATOR = "default"
 
@@ -27,6 +28,7 @@ class Plan:
     performance_class: PerformanceClass = "P"
     estimator: str = DEFAULT_ESTIMATOR
     quality: QualitySettings = field(default_factory=QualitySettings)
+    parameters: dict[str, Any] = field(default_factory=dict, hash=False)  # the estimator's table
 
     @cached_property
     def sets(self) -> list[PhaseSet]:

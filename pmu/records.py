@@ -49,6 +49,10 @@ class PhasorFrame:
     flags: Flag
     time_quality: TimeQuality
     stepped: bool = False  # time has stepped since the frame before
+    # Only some estimators give these. By channel: the magnitude's first and second derivative,
+    # then the angle's, in radians and seconds.
+    derivatives: Floats | None = None
+    harmonics: Complexes | None = None  # by channel and order from 2, each against its own nominal
 
 
 @dataclass(frozen=True, slots=True)

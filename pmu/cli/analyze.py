@@ -8,14 +8,15 @@ from typing import Annotated, Any, cast, get_args
 import typer
 
 from pmu.cli.common import (
+    ESTIMATOR_HELP,
     ClassName,
-    EstimatorName,
     Force,
     FrameRate,
     check_choice,
     check_class,
     check_nominal_frequency,
     check_range,
+    load_config,
     progress,
 )
 from pmu.errors import InputError
@@ -38,14 +39,18 @@ def analyze(
         ),
     ] = None,
     performance_class: ClassName = "P",
-    estimator: EstimatorName = DEFAULT_ESTIMATOR,
+    estimator: Annotated[
+        str, typer.Option(metavar="NAME", help=ESTIMATOR_HELP)
+    ] = DEFAULT_ESTIMATOR,
     encoding: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="The code page of the names. [default: a guess]"),
     ] = None,
     config: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A configuration file, for its [power_quality] table."),
+        typer.Option(
+            metavar="FILE", help="A configuration file, for [power_quality] and [estimators]."
+        ),
     ] = None,
     pps_channel: Annotated[
         str | None,
@@ -66,9 +71,7 @@ def analyze(
     from msgspec.structs import replace
 
     from pmu import analysis
-    from pmu.config.schema import Config
-    from pmu.formats import toml
-    from pmu.phasor.estimators import ESTIMATORS, check_estimator
+    from pmu.phasor.estimators import check_estimator, check_name
     from pmu.sources.recording import Recording
     from pmu.timebase.sampling import Edge
 
@@ -76,20 +79,22 @@ def analyze(
     nominal_hz = check_nominal_frequency(nominal_frequency)
     check_range("--nominal-voltage", nominal_voltage, 1e-3, 1e7)
     chosen_class = check_class(performance_class)
-    check_choice("--estimator", estimator, ESTIMATORS)
     check_choice("--pps-edge", pps_edge, get_args(Edge))
     if pps_edge and pps_channel is None:
         raise InputError("--pps-edge: has no effect without --pps-channel")
 
-    quality = (toml.load(config, Config) if config else Config()).power_quality
+    tables = load_config(config)
+    check_name(estimator, tables.estimators, "--estimator")
+    quality = tables.power_quality
     quality = replace(quality, components=quality.components and not no_components)
 
     source = Recording(recording, nominal_hz, encoding, pps_channel, cast(Edge | None, pps_edge))
-    plan = analysis.plan_for(source, rate, nominal_voltage, chosen_class, estimator, quality)
+    method = (chosen_class, estimator, quality, tables.estimators.get(estimator))
+    plan = analysis.plan_for(source, rate, nominal_voltage, *method)
     check_estimator(plan, source.sample_rate_hz, "--estimator")
     with progress("Analysing", source.sample_count) as watch:
         summary = analysis.analyze(source, plan, out, force, watch)
-    wrote = f"{', '.join(analysis.RESULT_FILES)} in {out}"
+    wrote = f"{', '.join(summary['files'])} in {out}"
     for heading, text in [*_describe(summary), ("Wrote", wrote)]:
         print(textwrap.fill(text, 100, initial_indent=f"{heading:13}", subsequent_indent=" " * 13))
 

@@ -4,6 +4,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast, get_args
 
 import typer
@@ -13,6 +14,7 @@ from pmu.errors import InputError
 from pmu.standard import PerformanceClass
 
 if TYPE_CHECKING:
+    from pmu.config.schema import Config
     from pmu.stream.block import Block, Watcher
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that already exist.")]
@@ -24,9 +26,24 @@ FrameRate = Annotated[
 ClassName = Annotated[
     str, typer.Option("--class", metavar="P|M", help="P answers fast; M filters interference.")
 ]
-EstimatorName = Annotated[
-    str, typer.Option("--estimator", metavar="NAME", help="default, annex or taylor-fourier.")
-]
+ESTIMATOR_HELP = (
+    "default, annex, dft, orthogonal, ipdft, taylor-fourier, rls, alternating-kalman, kalman, lqg "
+    "or ackermann, the last three also with -fourier; or a name from --config."
+)
+
+
+def load_config(path: Path | None) -> "Config":
+    """For the tables that need no station."""
+    from pmu.config.schema import Config
+    from pmu.formats import toml
+    from pmu.phasor.estimators import check_tables
+
+    config = toml.load(path, Config) if path else Config()
+    try:
+        check_tables(config.estimators)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return config
 
 
 def check_range(option: str, value: float | None, least: float, most: float) -> None:

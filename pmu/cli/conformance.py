@@ -1,22 +1,25 @@
 """`pmu conformance`."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pmu.channels import Channel
 from pmu.cli.common import (
+    ESTIMATOR_HELP,
     ClassName,
-    EstimatorName,
     Force,
     FrameRate,
     check_class,
     check_nominal_frequency,
     check_range,
+    load_config,
     progress_bar,
 )
+from pmu.errors import InputError
+from pmu.formats.staging import staged
 from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 
 if TYPE_CHECKING:
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     from pmu.conformance.signals import Signals
 
 RESULT_FILES = ("conformance.json", "conformance.html")
+COMPARISON_FILES = ("comparison.json", "comparison.html")
 _ROW = "{:24}{:14}{:>14}{:>12}{:>13}  {}"
 
 
@@ -36,7 +40,17 @@ def conformance(
             metavar="HZ", help="50 or 60. [default: 60, or 50 for 25, 50 or 100 frames/s]"
         ),
     ] = None,
-    estimator: EstimatorName = DEFAULT_ESTIMATOR,
+    estimator: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"{ESTIMATOR_HELP} Give several, or all, to compare them. [default: default]",
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A configuration file, for its [estimators] tables."),
+    ] = None,
     sample_rate: Annotated[
         float,
         typer.Option(
@@ -49,56 +63,102 @@ def conformance(
     quick: Annotated[bool, typer.Option("--quick", help="Only a few points of each test.")] = False,
     force: Force = False,
 ) -> None:
-    """Run the test suite of IEC/IEEE 60255-118-1 on an estimator. Exits with 1 if it fails."""
-    from pmu.conformance import page, report
-    from pmu.conformance.bench import Subject
+    """Run the test suite of IEC/IEEE 60255-118-1 on estimators. Exits with 1 if any fails."""
+    from pmu.conformance.bench import ONE_VOLTAGE, Subject
     from pmu.conformance.limits import FRAME_RATES, SLOWEST_RATE
-    from pmu.conformance.results import failures
     from pmu.conformance.signals import Signals
-    from pmu.formats.staging import staged
-    from pmu.phasor.estimators import check_estimator
+    from pmu.phasor.estimators import check_estimator, check_name, estimator_names
     from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
 
     check_range("--rate", rate, SLOWEST_RATE, MAX_FRAME_RATE)
     check_range("--sample-rate", sample_rate, MIN_SAMPLE_RATE_HZ, MAX_SAMPLE_RATE_HZ)
     only_for_50_hz = rate in FRAME_RATES[50] and rate not in FRAME_RATES[60]
     nominal_hz = check_nominal_frequency(nominal_frequency) or (50 if only_for_50_hz else 60)
-    chosen_class = check_class(performance_class)
-    subject = Subject(estimator, chosen_class, nominal_hz, rate or nominal_hz, sample_rate)
-    check_estimator(subject.plan((Channel(name="V", kind="voltage"),)), sample_rate, "--estimator")
-    signals = Signals(subject, quick)
+    conditions = (check_class(performance_class), nominal_hz, rate or nominal_hz, sample_rate)
+    tables = load_config(config).estimators
+    asked = [
+        name.strip() for names in estimator or [DEFAULT_ESTIMATOR] for name in names.split(",")
+    ]
+    named = [name for name in asked if name != "all"]
+    suites = []
+    for name in dict.fromkeys([*named, *estimator_names(tables)] if "all" in asked else named):
+        check_name(name, tables, "--estimator")
+        subject = Subject(name, *conditions, tables.get(name, {}))
+        try:
+            check_estimator(subject.plan(ONE_VOLTAGE), sample_rate, "--estimator")
+        except InputError as error:
+            if name in named or name in tables:
+                raise
+            print(f"Left out {name}: {str(error).removeprefix('--estimator: ')}")
+        else:
+            suites.append(Signals(subject, quick))
 
-    with staged([out / name for name in RESULT_FILES] if out else [], force) as drafts:
-        print(f"{report.title(signals)}\n{report.SCOPE}", flush=True)
-        outcomes = _run(signals)
-        if drafts:
-            drafts[0].write_bytes(report.as_json(signals, outcomes))
-            drafts[1].write_text(page.as_html(signals, outcomes), "utf-8")
-    print(f"\n{report.verdict(signals, outcomes)}")
-    names = " and ".join(RESULT_FILES)
+    files, work = (RESULT_FILES, _judge) if len(suites) == 1 else (COMPARISON_FILES, _compare)
+    with staged([out / name for name in files] if out else [], force) as drafts:
+        passed, verdict = work(suites, drafts)
+    names = " and ".join(files)
+    print(f"\n{verdict}")
     print(f"Wrote {names} in {out}" if out else f"Add --out DIR to get {names}.")
-    raise typer.Exit(1 if failures(outcomes) else 0)
+    raise typer.Exit(0 if passed else 1)
 
 
-def _run(signals: "Signals") -> Sequence["Outcome"]:
+def _judge(suites: Sequence["Signals"], drafts: Sequence[Path]) -> tuple[bool, str]:
     """Print each test as it ends, so that a log shows progress too."""
-    from pmu.conformance import report
+    from pmu.conformance import page, report
+    from pmu.conformance.results import failures
+
+    (signals,) = suites
+    print(f"{report.title(signals)}\n{report.SCOPE}\n\n{_ROW.format(*report.HEADINGS)}", flush=True)
+    outcomes: list[Outcome] = []
+    for outcome in _run(signals):
+        if outcomes and outcomes[-1][0].required and not outcome[0].required:
+            print("\nBeyond the standard, with no limits")
+        outcomes.append(outcome)
+        for cells in report.rows(outcome):
+            print(_ROW.format(*cells).rstrip(), flush=True)
+    if drafts:
+        drafts[0].write_bytes(report.as_json(signals, outcomes))
+        drafts[1].write_text(page.as_html(signals, outcomes), "utf-8")
+    return not failures(outcomes), report.verdict(signals, outcomes)
+
+
+def _compare(suites: Sequence["Signals"], drafts: Sequence[Path]) -> tuple[bool, str]:
+    from pmu.conformance import comparison, comparison_page, report
+    from pmu.conformance.results import failures
+
+    width = max(len(signals.subject.estimator) for signals in suites)
+
+    def show(name: str, *cells: str) -> None:
+        figures = "".join(f"{cell:>11}" for cell in cells)
+        print(f"{name:{max(width, 9)}}{figures}".rstrip(), flush=True)
+
+    print(f"{comparison.title(suites)}\n{report.SCOPE}\n")
+    for line in zip(*comparison.HEADINGS, strict=True):
+        show(*line)
+    entries = []
+    for signals in suites:
+        entries.append(comparison.enter(signals, list(_run(signals))))
+        show(*comparison.cells(entries[-1]))
+    print(f"\n{textwrap.fill(comparison.LEGEND, 100)}")
+    if drafts:
+        drafts[0].write_bytes(comparison.as_json(entries))
+        drafts[1].write_text(comparison_page.as_html(entries), "utf-8")
+    verdicts = [f"{each.name}: {report.verdict(each.signals, each.outcomes)}" for each in entries]
+    lines = [textwrap.fill(verdict, 100, subsequent_indent="    ") for verdict in verdicts]
+    return not any(failures(each.outcomes) for each in entries), "\n".join(lines)
+
+
+def _run(signals: "Signals") -> Iterator["Outcome"]:
     from pmu.conformance.bench import measure
     from pmu.conformance.field import field_tests
     from pmu.conformance.required import required_tests
 
     tests = [*required_tests(signals), *field_tests(signals)]
-    outcomes: list[Outcome] = []
-    print(f"\n{_ROW.format(*report.HEADINGS)}")
     for number, test in enumerate(tests, 1):
-        if outcomes and outcomes[-1][0].required and not test.required:
-            print("\nBeyond the standard, with no limits")
         traces = []
-        with progress_bar(f"{number}/{len(tests)} {test.name}", len(test.cases)) as advance:
+        label = f"{signals.subject.estimator} {number}/{len(tests)} {test.name}"
+        with progress_bar(label, len(test.cases)) as advance:
             for case in test.cases:
                 traces.append(measure(signals.subject, case))
                 advance(1)
-        outcomes.append((test, test.judge(traces)))
-        for cells in report.rows(outcomes[-1]):
-            print(_ROW.format(*cells).rstrip(), flush=True)
-    return outcomes
+        yield test, test.judge(traces)

@@ -26,8 +26,9 @@ def describe(
     table: StreamTable,
     plan: Plan,
     analogs: Sequence[Headline],
-    window_s: float,
+    reach_s: tuple[float, float],
 ) -> Pmu:
+    """`reach_s` is how far the estimator looks before and after a frame's time."""
     form = Format(0)
     for flag, wanted in (
         (Format.POLAR, table.coordinates == "polar"),
@@ -60,8 +61,8 @@ def describe(
         global_id=uuid.UUID(station.global_id).bytes if station.global_id else bytes(16),
         position=(north, east, height),
         service_class=plan.performance_class,
-        window_us=round(1e6 * window_s),
-        group_delay_us=round(1e6 * window_s / 2),
+        window_us=round(1e6 * sum(reach_s)),
+        group_delay_us=round(1e6 * reach_s[1]),
     )
 
 

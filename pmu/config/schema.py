@@ -1,5 +1,6 @@
 """The keys of the configuration file. `docs/configuration.md` explains them."""
 
+import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
@@ -8,13 +9,13 @@ from msgspec import Meta, field
 from pmu.channels import LINE_PAIRS, Kind, NominalFrequency, Phase
 from pmu.config.outputs import FrameRate, OutputsTable
 from pmu.formats.toml import Table
-from pmu.plan import DEFAULT_ESTIMATOR
+from pmu.plan import DEFAULT_ESTIMATOR, MAX_CHANNELS
 from pmu.quality.settings import Amperes, QualitySettings
 from pmu.standard import PerformanceClass
 from pmu.timebase.sampling import TimeSettings
 
-MAX_CHANNELS = 256
 MAX_STREAMS = 16
+MAX_ESTIMATORS = 64
 MAX_RESPONSE_POINTS = 1000
 
 # C37.118's CFG-2 has 16 ASCII bytes for a name.
@@ -98,3 +99,18 @@ class Config(Table, frozen=True, kw_only=True):
     outputs: OutputsTable = OutputsTable()
     # Each is checked once it has taken the keys that it leaves out from `outputs.c37118`.
     streams: Annotated[tuple[dict[str, Any], ...], Meta(max_length=MAX_STREAMS)] = ()
+    estimators: dict[str, Any] = {}  # noqa: RUF012 (as above); each method checks its own keys
+
+    def __post_init__(self) -> None:
+        if len(self.estimators) > MAX_ESTIMATORS:
+            raise ValueError(f"estimators: there may be {MAX_ESTIMATORS} at most")
+        for name, table in self.estimators.items():
+            if name == "all" or not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,31}", name, re.ASCII):
+                raise ValueError(
+                    f"estimators: {name[:40]!a} is not allowed as a name; expected up to 32 "
+                    'letters, digits, dots, dashes and underscores, other than "all"'
+                )
+            if not isinstance(table, dict):
+                raise ValueError(
+                    f"estimators.{name}: expected a table, such as [estimators.kalman]"
+                )

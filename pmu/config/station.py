@@ -8,13 +8,13 @@ from pmu.calibration import Calibration, Tap
 from pmu.channels import Channel, reference_rows, with_nominal_voltage
 from pmu.config.keys import read_secret_key
 from pmu.config.outputs import OutputsTable
-from pmu.config.schema import MAX_CHANNELS, ChannelTable, Config
+from pmu.config.schema import ChannelTable, Config
 from pmu.config.streams import Stream, resolve_streams
 from pmu.config.timing import Timing, resolve_timing
 from pmu.driver import Context, Source, SourceInfo
 from pmu.errors import InputError
 from pmu.formats import toml
-from pmu.plan import Plan
+from pmu.plan import MAX_CHANNELS, Plan
 from pmu.response import gain_at
 from pmu.sources.registry import open_source
 from pmu.timebase.clock import Clock

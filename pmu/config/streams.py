@@ -17,7 +17,7 @@ from pmu.formats import toml
 from pmu.formats.c37118.configuration import encode_cfg3
 from pmu.formats.c37118.envelope import TIME_BASE
 from pmu.formats.c37118.layout import Layout, Pmu
-from pmu.phasor.estimators import check_estimator
+from pmu.phasor.estimators import check_estimator, check_name, check_tables
 from pmu.plan import Plan
 from pmu.quality.headlines import Headline, headlines
 
@@ -37,24 +37,29 @@ def resolve_streams(
 ) -> tuple[Stream, ...]:
     """One for each of `[[streams]]`, or else the one of `[station]`, whose plan is given."""
     shared = msgspec.to_builtins(config.outputs.c37118)
+    check_tables(config.estimators)
     streams = []
     for number, entry in enumerate(config.streams or [{}], 1):
         key = f"streams[{number}]" if config.streams else "outputs.c37118"
         table = toml.convert(shared | entry, StreamTable, key)
+        chosen = plan.estimator if table.estimator is None else table.estimator
+        chosen_in = "station.estimator" if table.estimator is None else f"{key}.estimator"
+        check_name(chosen, config.estimators, chosen_in)
         own_plan = replace(
             plan,
             frame_rate=table.frame_rate or plan.frame_rate,
             performance_class=table.performance_class or plan.performance_class,
-            estimator=plan.estimator if table.estimator is None else table.estimator,
+            estimator=chosen,
+            parameters=config.estimators.get(chosen, {}),
         )
-        chosen_in = "station" if table.estimator is None else key
-        estimator = check_estimator(own_plan, sample_rate_hz, f"{chosen_in}.estimator")
-        window_s = 2 * estimator.half_window_s(plan.nominal_frequency_hz)
+        estimator = check_estimator(own_plan, sample_rate_hz, chosen_in)
+        nominal_hz = plan.nominal_frequency_hz
+        reach_s = (estimator.past_s(nominal_hz), estimator.half_window_s(nominal_hz))
         try:
             analogs = _analogs(table.analogs, plan)
             _check_triggers(table, plan)
             _check_udp(table)
-            pmu = describe(name, config.station, table, own_plan, analogs, window_s)
+            pmu = describe(name, config.station, table, own_plan, analogs, reach_s)
         except InputError as error:
             own = re.split(r"\W", str(error))[0] in entry  # the message starts with its key
             raise InputError(f"{key if own else 'outputs.c37118'}.{error}") from None
@@ -76,6 +81,8 @@ def listeners(config: Config, streams: Iterable[Stream]) -> dict[str, Listener]:
 def _digest(config: Config, plan: Plan, pmu: Pmu) -> str:
     described = encode_cfg3(Layout(TIME_BASE, (pmu,), plan.frame_rate))
     measured = msgspec.json.encode([config.channels, plan.reference, plan.estimator])
+    if plan.parameters:
+        measured += msgspec.json.encode(plan.parameters, order="sorted")
     return hashlib.sha256(b"".join([*described, measured])).hexdigest()
 
 

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pmu.arrays import Complexes, Floats
 from pmu.channels import Channel, NominalFrequency, reference_rows
 from pmu.conformance.limits import Limits
+from pmu.phasor.estimators import make_estimator
 from pmu.phasor.sequence import with_sequences
 from pmu.pipeline import Pipeline
 from pmu.plan import Plan
@@ -25,6 +28,8 @@ BITS = 24
 _HEADROOM = 4  # full scale over nominal RMS
 _NOMINAL = {"voltage": VOLTS, "current": AMPERES}
 
+ONE_VOLTAGE = (Channel(name="V", kind="voltage"),)
+
 _EPOCH_S = 1_800_000_000  # a present-day second, so that careless float time would show
 _EXACT = TimeQuality(state="locked", source="test bench", error_bound_ns=0)
 _BLOCK_S = 0.05
@@ -40,6 +45,7 @@ class Subject:
     nominal_hz: NominalFrequency
     frame_rate: int
     sample_rate_hz: float
+    parameters: dict[str, Any] = field(default_factory=dict)
 
     @property
     def limits(self) -> Limits:
@@ -48,7 +54,17 @@ class Subject:
     def plan(self, channels: tuple[Channel, ...]) -> Plan:
         rates = (self.nominal_hz, self.frame_rate)
         reference = reference_rows(channels)
-        return Plan(channels, *rates, reference, self.performance_class, self.estimator)
+        method = (self.performance_class, self.estimator)
+        return Plan(channels, *rates, reference, *method, parameters=self.parameters)
+
+    @cached_property
+    def reach_s(self) -> tuple[float, float]:
+        """How far from a step it may still be felt: in the frames before it, and in those after."""
+        estimator = make_estimator(self.plan(ONE_VOLTAGE), self.sample_rate_hz)
+        lowest_hz, limit_s = self.nominal_hz - estimator.range_hz, max(self.limits.step.response_s)
+        before_s, after_s = estimator.half_window_s(lowest_hz), estimator.past_s(lowest_hz)
+        spare_s = 0.02
+        return max(limit_s, before_s + spare_s), max(limit_s, after_s + spare_s)
 
 
 @dataclass(frozen=True)
@@ -82,9 +98,13 @@ class Trace:
         return np.asarray(100 * np.divide(error, size, out=np.zeros_like(error), where=size > 1e-9))
 
 
+def plan_for(subject: Subject, signal: Signal) -> Plan:
+    return subject.plan(tuple(replace(c, nominal_rms=_NOMINAL[c.kind]) for c in signal.channels))
+
+
 def measure(subject: Subject, case: Case) -> Trace:
     signal = Signal(case.scenario, subject.sample_rate_hz)
-    plan = subject.plan(tuple(replace(c, nominal_rms=_NOMINAL[c.kind]) for c in signal.channels))
+    plan = plan_for(subject, signal)
     rate = subject.frame_rate
     first = math.ceil(case.from_s * rate - 1e-9)
     count = math.floor(case.to_s * rate + 1e-9) + 1 - first
@@ -113,14 +133,18 @@ def measure(subject: Subject, case: Case) -> Trace:
     )
 
 
+def exact_time(sample_rate_hz: float) -> TimeBase:
+    return TimeBase(_EPOCH_S * NS_PER_S, sample_rate_hz, _EXACT)
+
+
 def _frames(
     subject: Subject, case: Case, signal: Signal, stage: Stage[PhasorFrame]
 ) -> Iterator[tuple[PhasorFrame, int]]:
     """Each frame, with the time of the last sample that was read before it came out."""
     rate_hz = subject.sample_rate_hz
-    timebase = TimeBase(_EPOCH_S * NS_PER_S, rate_hz, _EXACT)
+    timebase = exact_time(rate_hz)
     step = np.array([[_HEADROOM * _NOMINAL[c.kind] / 2 ** (BITS - 1)] for c in signal.channels])
-    settling_s = max(0.25, *subject.limits.step.response_s)
+    settling_s = max(0.25, subject.reach_s[1])
     index = math.floor((case.from_s - settling_s) * rate_hz)
     while index < (case.to_s + _PATIENCE_S) * rate_hz:
         count = stage.samples_wanted if case.prompt else math.ceil(_BLOCK_S * rate_hz)

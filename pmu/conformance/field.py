@@ -101,7 +101,7 @@ def _return(signals: Signals) -> Test:
     limits, cases = signals.subject.limits, []
     for return_s in signals.step_times_s():
         scenario = signals.scenario(-2, variations=(Variation(end_s=return_s, change=-1),))
-        cases.append(Case(return_s, scenario, return_s, return_s + max(limits.step.response_s)))
+        cases.append(Case(return_s, scenario, return_s, return_s + signals.subject.reach_s[1]))
     conditions = "A dead line comes back 2 Hz low; the time until errors are within steady limits"
     judge = partial(judges.recovery, limits.steady)
     return Test("Signal return", conditions, "Time from the return (ms)", cases, judge)

@@ -17,19 +17,30 @@ from pmu.conformance.signals import Signals
 
 
 def as_html(signals: Signals, outcomes: Sequence[Outcome]) -> str:
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     numbered = list(enumerate(outcomes))
     plots = [[_plot(test.axis, curve) for curve in found.curves] for test, found in outcomes]
-    return Template(template).substitute(
+    return render(
+        "page.html",
+        plots,
+        kind="Conformance",
         title=escape(report.title(signals)),
         verdict=escape(report.verdict(signals, outcomes)),
         verdict_style="fail" if failures(outcomes) else "pass",
-        scope=escape(f"pmu {__version__}. {report.SCOPE}"),
         required=_table(
             [entry for entry in numbered if entry[1][0].required], len(report.HEADINGS)
         ),
         further=_table([entry for entry in numbered if not entry[1][0].required], 3),
         sections="\n".join(_section(number, outcome) for number, outcome in numbered),
+    )
+
+
+def render(name: str, plots: object, **fields: str) -> str:
+    """`fields` are HTML."""
+    folder = resources.files(__package__)
+    template = "".join(folder.joinpath(part).read_text("utf-8") for part in ("head.html", name))
+    return Template(template).substitute(
+        fields,
+        scope=escape(f"pmu {__version__}. {report.SCOPE}"),
         plots=msgspec.json.encode(plots).decode().replace("<", "\\u003c"),
         plotly=get_plotlyjs(),
     )

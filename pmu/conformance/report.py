@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from textwrap import shorten
 from typing import Any
 
 import msgspec
 
 from pmu import __version__
-from pmu.conformance.bench import BITS
-from pmu.conformance.results import Check, Outcome, failures
+from pmu.conformance.bench import BITS, Subject
+from pmu.conformance.results import Outcome, failures
 from pmu.conformance.signals import Signals
 
 FORMAT_VERSION = 1
@@ -19,10 +20,19 @@ UNBOUNDED = "unbounded"
 
 def title(signals: Signals) -> str:
     subject = signals.subject
+    return f"Estimator {described(subject)}, {conditions(subject)}"
+
+
+def described(subject: Subject) -> str:
+    values = {key: msgspec.json.encode(value).decode() for key, value in subject.parameters.items()}
+    listed = ", ".join(f"{key} = {value}" for key, value in values.items())
+    return f"{subject.estimator} ({shorten(listed, 200)})" if listed else subject.estimator
+
+
+def conditions(subject: Subject) -> str:
     return (
-        f"Estimator {subject.estimator}, class {subject.performance_class}, "
-        f"{subject.nominal_hz} Hz, {subject.frame_rate} frames/s, "
-        f"{BITS} bits at {subject.sample_rate_hz:.7g} S/s"
+        f"class {subject.performance_class}, {subject.nominal_hz} Hz, "
+        f"{subject.frame_rate} frames/s, {BITS} bits at {subject.sample_rate_hz:.7g} S/s"
     )
 
 
@@ -39,22 +49,32 @@ def rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
     test, findings = outcome
     checks = [check for check in findings.checks if check.limit is not None or not test.required]
     for number, check in enumerate(checks):
-        worst = f"{_figure(check.worst)} {check.unit}" if check.worst < math.inf else UNBOUNDED
+        worst = f"{figure(check.worst)} {check.unit}" if check.worst < math.inf else UNBOUNDED
         cells = ("" if number else test.name, check.quantity, worst)
         if check.limit is None:
             yield (*cells, "", "", "")
         else:
             result = "pass" if check.passed else "FAIL"
-            yield (*cells, f"{check.limit:.4g} {check.unit}", _margin(check), result)
+            yield (
+                *cells,
+                f"{check.limit:.4g} {check.unit}",
+                as_margin(check.margin or 0.0),
+                result,
+            )
 
 
 def as_json(signals: Signals, outcomes: Sequence[Outcome]) -> bytes:
     """An infinite figure becomes `null`."""
+    return msgspec.json.encode(document(signals, outcomes)) + b"\n"
+
+
+def document(signals: Signals, outcomes: Sequence[Outcome]) -> dict[str, Any]:
     subject = signals.subject
-    document = {
+    return {
         "version": FORMAT_VERSION,
         "pmu_version": __version__,
         "estimator": subject.estimator,
+        "parameters": subject.parameters,
         "class": subject.performance_class,
         "nominal_frequency": subject.nominal_hz,
         "frame_rate": subject.frame_rate,
@@ -65,7 +85,6 @@ def as_json(signals: Signals, outcomes: Sequence[Outcome]) -> bytes:
         "passed": not failures(outcomes),
         "tests": [_test(outcome) for outcome in outcomes],
     }
-    return msgspec.json.encode(document) + b"\n"
 
 
 def _test(outcome: Outcome) -> dict[str, Any]:
@@ -95,13 +114,12 @@ def _test(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return f"{value:.1e}" if 0 < value < 1e-3 else f"{value:.4g}" if value > 1 else f"{value:.3g}"
 
 
-def _margin(check: Check) -> str:
+def as_margin(margin: float) -> str:
     """Rounded down, so that a narrow failure never reads as 1.00."""
-    margin = check.margin or 0.0
     if margin >= 1e6:
         return "over 1e6 x"
     return (

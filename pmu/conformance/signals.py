@@ -55,5 +55,5 @@ class Signals:
         return [interval_s * run / runs for run in range(runs)]
 
     def around_step(self, step_s: float, scenario: Scenario) -> Case:
-        reach_s = max(self.subject.limits.step.response_s)
-        return Case(step_s, scenario, step_s - reach_s, step_s + reach_s)
+        before_s, after_s = self.subject.reach_s
+        return Case(step_s, scenario, step_s - before_s, step_s + after_s)

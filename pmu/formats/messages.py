@@ -4,9 +4,9 @@ from collections import Counter
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from pmu.formats.quality_fields import QualityFields
+from pmu.formats.tables import DERIVATIVES, in_degrees, polar
 from pmu.plan import Plan
 from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.timebase.mapping import NS_PER_S, TimeQuality
@@ -33,10 +33,21 @@ class Messages:
 
     def phasor(self, topic: str, frame: PhasorFrame, stream: dict[str, Any]) -> bytes:
         """`stream` holds the fields that say which stream the frame belongs to."""
-        magnitudes = np.abs(frame.phasors).tolist()
-        angles = np.angle(frame.phasors, deg=True).tolist()
-        polar = zip(self._plan.phasor_names, magnitudes, angles, strict=True)
-        channels = {name: {"mag": magnitude, "ang": angle} for name, magnitude, angle in polar}
+        named = zip(self._plan.phasor_names, polar(frame.phasors).tolist(), strict=True)
+        channels = {name: {"mag": magnitude, "ang": angle} for name, (magnitude, angle) in named}
+        if frame.derivatives is not None:
+            for channel, row in zip(
+                channels.values(), in_degrees(frame.derivatives).tolist(), strict=False
+            ):
+                channel.update(zip(DERIVATIVES, row, strict=True))
+        if frame.harmonics is not None:
+            for channel, row in zip(
+                channels.values(), polar(frame.harmonics).tolist(), strict=False
+            ):
+                channel["harmonics"] = {
+                    order: {"mag": magnitude, "ang": angle}
+                    for order, (magnitude, angle) in enumerate(row, 2)
+                }
         rates = {"frequency": frame.frequency_hz, "rocof": frame.rocof_hz_per_s}
         return self._measurement(topic, frame, **rates, channels=channels, **stream)
 

@@ -7,9 +7,12 @@ from typing import TextIO
 
 import numpy as np
 
-from pmu.arrays import Complexes
+from pmu.arrays import Complexes, Floats
+from pmu.records import PhasorFrame
 from pmu.stream.block import Block
 from pmu.timebase.mapping import NS_PER_S
+
+DERIVATIVES = ("mag_d1", "mag_d2", "ang_d1", "ang_d2")
 
 
 class PhasorTable:
@@ -23,9 +26,39 @@ class PhasorTable:
     def write(
         self, time_ns: int, frequency_hz: float, rocof: float, phasors: Complexes, flags: int = 0
     ) -> None:
-        polar = np.column_stack([np.abs(phasors), np.angle(phasors, deg=True)])
-        values = (frequency_hz, rocof, *polar.ravel().tolist())
+        values = (frequency_hz, rocof, *polar(phasors).ravel().tolist())
         self._file.write(f"{seconds(time_ns)},{cells(values)},{flags:d}\n")
+
+
+class DynamicsTable:
+    """Writes `dynamics.csv`: the derivatives and harmonic phasors that some estimators give."""
+
+    def __init__(
+        self, file: TextIO, names: Sequence[str], has_derivatives: bool, highest_harmonic: int
+    ) -> None:
+        self._file = file
+        parts = [*DERIVATIVES] if has_derivatives else []
+        parts += [f"h{h}_{part}" for h in range(2, highest_harmonic + 1) for part in ("mag", "ang")]
+        columns = [f"{name}_{part}" for name in names for part in parts]
+        write_header(file, ["time", *columns, "flags"])
+
+    def write(self, frame: PhasorFrame) -> None:
+        parts = [] if frame.derivatives is None else [in_degrees(frame.derivatives)]
+        if frame.harmonics is not None:
+            parts.append(polar(frame.harmonics).reshape(len(frame.harmonics), -1))
+        values = np.hstack(parts).ravel().tolist()
+        self._file.write(f"{seconds(frame.time_ns)},{cells(values)},{frame.flags:d}\n")
+
+
+def polar(phasors: Complexes) -> Floats:
+    """Magnitude and degrees, along a new last axis."""
+    parts = np.empty((*phasors.shape, 2))
+    parts[..., 0], parts[..., 1] = np.abs(phasors), np.angle(phasors, deg=True)
+    return parts
+
+
+def in_degrees(derivatives: Floats) -> Floats:
+    return derivatives * [1, 1, 180 / math.pi, 180 / math.pi]
 
 
 def write_waveform(file: TextIO, names: Sequence[str], blocks: Iterable[Block]) -> None:

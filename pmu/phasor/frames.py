@@ -3,6 +3,8 @@
 import cmath
 import math
 
+import numpy as np
+
 from pmu.phasor.sequence import with_sequences
 from pmu.phasor.tracker import Estimate, Tracker
 from pmu.phasor.window import Instant, WindowUnavailableError
@@ -75,6 +77,10 @@ class PhasorRun:
         stepped, self._stepped = self._stepped, False
         nominal_turns = self._plan.nominal_frequency_hz * time_ns % NS_PER_S / NS_PER_S
         phasors = estimate.phasors * cmath.exp(-1j * math.tau * nominal_turns)
+        harmonics = estimate.harmonics
+        if harmonics is not None:
+            orders = np.arange(2, harmonics.shape[1] + 2)
+            harmonics = harmonics * np.exp(-1j * math.tau * nominal_turns * orders)
         return PhasorFrame(
             self._number,
             time_ns,
@@ -84,4 +90,6 @@ class PhasorRun:
             estimate.flags,
             self._timeline.current.quality,
             stepped,
+            estimate.derivatives,
+            harmonics,
         )

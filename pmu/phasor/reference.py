@@ -43,7 +43,9 @@ class Reading:
 class Survey:
     """Whole cycles that end where the estimator's window does, so that they add no latency."""
 
-    def __init__(self, window_cycles: float) -> None:
+    def __init__(self, window_cycles: float, steered: bool) -> None:
+        """Unless it is `steered`, it takes nothing from the fit."""
+        self._steered = steered
         # A long window finds the frequency for itself, since its filters may pass only a sliver.
         self.long = window_cycles > CENTRE_CYCLES + 0.5
 
@@ -60,14 +62,17 @@ class Survey:
         first = max(0, count - CENTRE_CYCLES - max(0, math.floor(end_s * tracked_hz) - 1))
         centre = powers[:, first : first + CENTRE_CYCLES].ravel().tolist()
         ac_power = sum(centre) / CENTRE_CYCLES
-        magnitudes = [abs(complex(fit.phasors[row])) for row in rows]
+        if self._steered:
+            magnitudes = [abs(complex(fit.phasors[row])) for row in rows]
+        else:
+            magnitudes = np.abs(phasors[:, first : first + CENTRE_CYCLES].mean(axis=1)).tolist()
         power = sum(magnitude**2 for magnitude in magnitudes)
         samples = CENTRE_CYCLES * instant.sample_rate_hz / tracked_hz
 
-        if self.long:
-            found_hz, jump = tracked_hz * (1 + _turns_per_cycle(phasors)), _long_jump(phasors)
-        else:
-            found_hz, jump = fit.frequency_hz, _short_jump(phasors)
+        found_hz = fit.frequency_hz
+        if self.long or not self._steered:
+            found_hz = tracked_hz * (1 + _turns_per_cycle(phasors))
+        jump = _long_jump(phasors) if self.long else _short_jump(phasors)
         return Reading(
             tracked_hz=found_hz,
             ac_rms=math.sqrt(max(0.0, *centre)),

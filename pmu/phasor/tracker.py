@@ -1,17 +1,17 @@
 """Keeps the estimator on the signal's frequency, and says when there is none to follow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmu.arrays import Bools, Complexes
+from pmu.arrays import Bools, Complexes, Floats
 from pmu.phasor.estimators import make_estimator
 from pmu.phasor.estimators.base import Fit
 from pmu.phasor.reference import CENTRE_CYCLES, Reading, Survey
 from pmu.phasor.window import Instant
 from pmu.plan import Plan
-from pmu.records import Flag
+from pmu.records import NO_FLAGS, Flag
 from pmu.response import Correction
 from pmu.stream.buffer import spoiled_channels
 
@@ -24,6 +24,8 @@ class Estimate:
     frequency_hz: float
     rocof_hz_per_s: float
     flags: Flag
+    derivatives: Floats | None
+    harmonics: Complexes | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +48,10 @@ class Tracker:
         self._dead_level_rms = plan.dead_level_rms
         self._full_scale = np.array([channel.full_scale for channel in plan.channels])
         self._correction = Correction(plan.channels)
-        self._survey = Survey(2 * estimator.half_window_s(self._nominal_hz) * self._nominal_hz)
+        future_s = estimator.half_window_s(self._nominal_hz)
+        self._survey = Survey(2 * future_s * self._nominal_hz, estimator.steers)
+        self._orders = np.arange(1, estimator.highest_harmonic + 1, dtype=float)
+        self._clean = range(0)  # samples that are known to be sound in every channel
 
         start_s, end_s = self._extent_s(self._lowest_hz)
         self.longest_past_s = -start_s
@@ -55,6 +60,12 @@ class Tracker:
         patience_s = centre_s + max(centre_s, end_s)
         self._patience_frames = math.ceil(patience_s * plan.frame_rate)
         self._lost_frames = self._patience_frames  # nothing yet shows a signal in range
+        # An observer still feels a jump that the survey has left behind.
+        past_s = estimator.past_s(self._nominal_hz)
+        unseen_s = past_s + self._survey.start_s(future_s, self._nominal_hz)
+        lags = past_s > future_s and unseen_s > 0
+        self._memory_frames = math.ceil(unseen_s * plan.frame_rate) if lags else 0
+        self._shaken_frames = 0
 
     @property
     def expected_future_s(self) -> float:
@@ -65,29 +76,29 @@ class Tracker:
         """Estimate one frame. On `WindowUnavailableError` nothing has changed: try again later."""
         held = self._attempt(instant, self._tracked_hz)
         if all(held.spoiled[row] for row in self._reference):
-            return self._without_frequency(held, held.flags)
+            return self._estimate(held, held.flags)
         if held.reading.ac_rms <= self._dead_level_rms:
             if self._tracked_hz != self._nominal_hz:
                 held = self._attempt(instant, self._nominal_hz)
             self._tracked_hz, self._lost_frames = self._nominal_hz, 0
-            return self._without_frequency(held, Flag.NO_SIGNAL)
+            return self._upset(held, Flag.NO_SIGNAL)
 
         final = self._refit(instant, held)
         self._lost_frames = 0 if final.settled else self._lost_frames + 1
         if self._lost_frames > self._patience_frames:
             self._tracked_hz = self._nominal_hz
-            nothing = np.full(len(self._full_scale), complex(math.nan, math.nan))
-            return Estimate(nothing, math.nan, math.nan, held.flags | Flag.OUT_OF_RANGE)
+            return self._upset(replace(held, spoiled=np.ones_like(held.spoiled)), Flag.OUT_OF_RANGE)
         # A jump misleads a short window about the frequency, but hardly moves a long one's mean.
         if not (final.settled and (final.reading.steady or self._survey.long)):
-            return self._without_frequency(held, Flag.TRANSIENT)
+            return self._upset(held, Flag.TRANSIENT)
 
         self._tracked_hz = self._in_range(final.reading.tracked_hz)
         if not final.reading.steady:
-            return self._without_frequency(final, Flag.TRANSIENT)
-        fit = final.fit
-        phasors = self._phasors(final, fit.frequency_hz)
-        return Estimate(phasors, fit.frequency_hz, fit.rocof_hz_per_s, final.flags)
+            return self._upset(final, Flag.TRANSIENT)
+        if self._shaken_frames:
+            self._shaken_frames -= 1
+            return self._estimate(final, Flag.TRANSIENT)
+        return self._estimate(final, NO_FLAGS)
 
     def _refit(self, instant: Instant, attempt: _Attempt) -> _Attempt:
         for _ in range(_MAX_REFITS):
@@ -101,7 +112,7 @@ class Tracker:
 
     def _attempt(self, instant: Instant, tracked_hz: float) -> _Attempt:
         start_s, end_s = self._extent_s(tracked_hz)
-        spoiled, flags = spoiled_channels(instant.window(start_s, end_s).samples, self._full_scale)
+        spoiled, flags = self._spoiled(instant, start_s, end_s)
         usable = [row for row in self._reference if not spoiled[row]]
         with np.errstate(invalid="ignore"):  # a spoiled channel may hold infinities
             fit = self._estimator.estimate(instant, tracked_hz, usable)
@@ -109,19 +120,50 @@ class Tracker:
         near = abs(reading.tracked_hz - tracked_hz) < self._estimator.tolerance_hz
         return _Attempt(tracked_hz, fit, reading, spoiled, flags, near and reading.has_fundamental)
 
+    def _spoiled(self, instant: Instant, start_s: float, end_s: float) -> tuple[Bools, Flag]:
+        """Windows overlap, so only what is new in this one is looked at."""
+        window, buffer, clean = instant.window(start_s, end_s), instant.buffer, self._clean
+        first = window.first - buffer.column(0)
+        end = first + window.count
+        if first not in clean:
+            clean = range(first, first)
+        new = buffer.view(min(clean.stop, end - 1), end)
+        spoiled, flags = spoiled_channels(new, self._full_scale)
+        if not flags:
+            self._clean = range(clean.start, max(clean.stop, end))
+        return spoiled, flags
+
     def _extent_s(self, tracked_hz: float) -> tuple[float, float]:
-        half_s = self._estimator.half_window_s(tracked_hz)
-        return min(-half_s, self._survey.start_s(half_s, tracked_hz)), half_s
+        past_s, end_s = (
+            self._estimator.past_s(tracked_hz),
+            self._estimator.half_window_s(tracked_hz),
+        )
+        return min(-past_s, self._survey.start_s(end_s, tracked_hz)), end_s
 
     def _in_range(self, frequency_hz: float) -> float:
         return min(max(frequency_hz, self._lowest_hz), self._highest_hz)
 
-    def _without_frequency(self, attempt: _Attempt, reason: Flag) -> Estimate:
-        phasors = self._phasors(attempt, attempt.tracked_hz)
-        return Estimate(phasors, math.nan, math.nan, attempt.flags | reason)
+    def _upset(self, attempt: _Attempt, reason: Flag) -> Estimate:
+        self._shaken_frames = self._memory_frames
+        return self._estimate(attempt, reason)
 
-    def _phasors(self, attempt: _Attempt, frequency_hz: float) -> Complexes:
-        phasors = np.where(attempt.spoiled, math.nan, attempt.fit.phasors)
+    def _estimate(self, attempt: _Attempt, doubt: Flag) -> Estimate:
+        """With any `doubt`, it has no rates of change."""
+        fit, spoiled = attempt.fit, attempt.spoiled[:, None]
+        rates = (math.nan, math.nan) if doubt else (fit.frequency_hz, fit.rocof_hz_per_s)
+        phasors = fit.phasors[:, None]
+        if fit.harmonics is not None:
+            phasors = np.hstack([phasors, fit.harmonics])
+        phasors = np.where(spoiled, complex(math.nan, math.nan), phasors)
+        derivatives = fit.derivatives
+        if derivatives is not None:
+            derivatives = np.where(spoiled | bool(doubt), math.nan, derivatives)
         if self._correction.needed:
-            phasors *= self._correction.factors(np.array([frequency_hz]))[:, 0]
-        return phasors
+            in_range = self._lowest_hz <= rates[0] <= self._highest_hz
+            frequency_hz = rates[0] if in_range else attempt.tracked_hz
+            factors = self._correction.factors(frequency_hz * self._orders)
+            phasors *= factors
+            if derivatives is not None:
+                derivatives[:, :2] *= np.abs(factors[:, :1])
+        harmonics = None if fit.harmonics is None else phasors[:, 1:]
+        return Estimate(phasors[:, 0], *rates, attempt.flags | doubt, derivatives, harmonics)

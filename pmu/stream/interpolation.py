@@ -23,15 +23,22 @@ def _table() -> Floats:
     return np.asarray(taps / taps.sum(axis=1, keepdims=True))
 
 
-def interpolate(buffer: SampleBuffer, index: int, offsets: Floats) -> Floats:
-    """Every channel at the positions `index + offsets`, by channel and position."""
-    first = index + math.floor(offsets.min()) + 1 - REACH
-    last = index + math.floor(offsets.max()) + REACH
+def interpolate(
+    buffer: SampleBuffer, index: int, offsets: Floats, table: Floats | None = None
+) -> Floats:
+    """Every channel at the positions `index + offsets`, by channel and position.
+
+    Another filter's `table` has a row of taps for each fraction of a sample, from 0 to 1.
+    """
+    table = _table() if table is None else table
+    reach = table.shape[1] // 2
+    first = index + math.floor(offsets.min()) + 1 - reach
+    last = index + math.floor(offsets.max()) + reach
     if first < buffer.first_index or last >= buffer.end_index:
         raise ValueError(
             f"needs samples {first} to {last}, has {buffer.first_index} to {buffer.end_index - 1}"
         )
     out = np.empty((len(buffer.storage), len(offsets)))
-    scratch = np.empty(2 * REACH)
-    kernel.interpolate(buffer.storage, buffer.column(index), offsets, _table(), scratch, out)
+    scratch = np.empty(2 * reach)
+    kernel.interpolate(buffer.storage, buffer.column(index), offsets, table, scratch, out)
     return out

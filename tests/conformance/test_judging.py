@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pmu.phasor.estimators import ESTIMATORS
+from pmu.formats.toml import Table
+from pmu.phasor.estimators import METHODS, Method, default
+from pmu.phasor.estimators.base import Estimator
 from tests.conformance.running import failed, run
 
 
-class Planted:
+class Planted(Estimator):
     """The default estimator, with its instant or its result tampered with."""
 
     def __init__(self, plan, rate_hz, late_s=0.0, extra_s=0.0, change=lambda fit, instant: fit):
-        self._inner = ESTIMATORS["default"](plan, rate_hz)
+        self._inner = default.build(Table(), plan, rate_hz)
         self.range_hz, self.tolerance_hz = self._inner.range_hz, self._inner.tolerance_hz
         self._late_s, self._extra_s, self._change = late_s, extra_s, change
 
@@ -27,7 +29,8 @@ class Planted:
 
 
 def plant(monkeypatch, **fault):
-    monkeypatch.setitem(ESTIMATORS, "planted", lambda plan, rate: Planted(plan, rate, **fault))
+    build = Method(Table, lambda _, plan, rate_hz: Planted(plan, rate_hz, **fault))
+    monkeypatch.setitem(METHODS, "planted", build)
     return "planted"
 
 
@@ -68,10 +71,10 @@ def test_an_error_on_one_current_fails(monkeypatch):
 
 @pytest.mark.parametrize("nominal_hz", [50, 60])
 def test_class_p_judged_as_m_fails(monkeypatch, nominal_hz):
-    def class_p(plan, rate_hz):
-        return ESTIMATORS["default"](replace(plan, performance_class="P"), rate_hz)
+    def class_p(settings, plan, rate_hz):
+        return default.build(settings, replace(plan, performance_class="P"), rate_hz)
 
-    monkeypatch.setitem(ESTIMATORS, "p", class_p)
+    monkeypatch.setitem(METHODS, "p", Method(Table, class_p))
     assert failed(run("M", nominal_hz, estimator="p")) == {
         ("Out of band", "TVE"),
         ("Out of band", "FE"),
@@ -79,10 +82,10 @@ def test_class_p_judged_as_m_fails(monkeypatch, nominal_hz):
 
 
 def test_class_m_judged_as_p_fails(monkeypatch):
-    def class_m(plan, rate_hz):
-        return ESTIMATORS["default"](replace(plan, performance_class="M"), rate_hz)
+    def class_m(settings, plan, rate_hz):
+        return default.build(settings, replace(plan, performance_class="M"), rate_hz)
 
-    monkeypatch.setitem(ESTIMATORS, "m", class_m)
+    monkeypatch.setitem(METHODS, "m", Method(Table, class_m))
     checks = run("P", 60, estimator="m", only=["Latency", "Phase step +10°"])
     assert checks["Latency", "Latency"].worst == pytest.approx(6500 / 60, abs=0.1)
     assert {quantity for _, quantity in failed(checks)} >= {

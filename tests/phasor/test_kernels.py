@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
-from pmu.phasor.estimators.taylor_fourier import TaylorFourier, double_zeros, least_squares
+from pmu.phasor.estimators.taylor_fourier import Settings, TaylorFourier, double_zeros, powers
 from pmu.phasor.reference import cycle_means
 from pmu.phasor.window import Instant, WindowUnavailableError
 from pmu.stream.buffer import SampleBuffer
@@ -42,7 +42,7 @@ def test_taylor_fourier_is_weighted_least_squares(rate_hz, carrier_hz, fraction,
     root_weight = np.sqrt(np.nan_to_num(SPLINE(u)))[:, None]
     basis = np.sqrt(2) * on_carrier([u**0, u, u**2], u)
     parts = np.linalg.lstsq(root_weight * basis, root_weight * samples.T)[0]
-    got = TaylorFourier(least_squares(), 50, rate_hz).coefficients(instant, carrier_hz)
+    got = TaylorFourier(powers(Settings()), 50, rate_hz).coefficients(instant, carrier_hz)
     np.testing.assert_allclose(got, (parts[:3] + 1j * parts[3:]).T, atol=2e-6)
 
 
@@ -94,7 +94,9 @@ def test_a_window_past_the_samples_is_refused(index):
     buffer = SampleBuffer(1, 0)
     buffer.append(np.zeros((1, 100)))
     with pytest.raises(WindowUnavailableError):
-        TaylorFourier(least_squares(), 50, 1000).coefficients(Instant(buffer, index, 0.0, 1000), 50)
+        TaylorFourier(powers(Settings()), 50, 1000).coefficients(
+            Instant(buffer, index, 0.0, 1000), 50
+        )
 
 
 def test_what_would_overrun_a_kernel_is_refused():
@@ -104,4 +106,4 @@ def test_what_would_overrun_a_kernel_is_refused():
     with pytest.raises(ValueError, match="expected shape"):
         FilterBank(np.ones((1, 1)), 0.01)
     with pytest.raises(ValueError, match="no window for a carrier of 30 Hz"):
-        TaylorFourier(least_squares(), 50, 1000).coefficients(instant, 30)
+        TaylorFourier(powers(Settings()), 50, 1000).coefficients(instant, 30)

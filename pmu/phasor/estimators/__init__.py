@@ -1,53 +1,81 @@
 """The estimators, by the names that users give them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from pmu.errors import InputError
+from pmu.formats.toml import Table, convert
+from pmu.phasor.estimators import (
+    ackermann,
+    alternating_kalman,
+    default,
+    dft,
+    ipdft,
+    kalman,
+    lqg,
+    orthogonal,
+    plugin,
+    rls,
+    taylor_fourier,
+)
 from pmu.phasor.estimators.annex import Annex
 from pmu.phasor.estimators.base import Estimator
-from pmu.phasor.estimators.class_m import ClassM
-from pmu.phasor.estimators.taylor_fourier import (
-    TaylorFourier,
-    double_zeros,
-    least_squares,
-    under_two_cycles,
-)
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.standard import frequency_range_hz, latency_limit_s
 
-_LATENCY_ROOM = 1.05  # a frame needs a little time beyond its window
-_SHORT_WINDOW_SAMPLES_PER_CYCLE = 32  # with fewer, its narrow weights fall between the samples
-
-
-def _default(plan: Plan, sample_rate_hz: float) -> Estimator:
-    if plan.performance_class == "M":
-        return ClassM(plan)
-    nominal_hz = plan.nominal_frequency_hz
-    usual = TaylorFourier(double_zeros(), nominal_hz, sample_rate_hz)
-    latency_s = usual.half_window_s(nominal_hz - frequency_range_hz("P", plan.frame_rate))
-    if (
-        _LATENCY_ROOM * latency_s < latency_limit_s("P", plan.frame_rate)
-        or sample_rate_hz < _SHORT_WINDOW_SAMPLES_PER_CYCLE * nominal_hz
-    ):
-        return usual
-    return TaylorFourier(under_two_cycles(), nominal_hz, sample_rate_hz)
+# The `[estimators.NAME]` tables. One with a `method` makes a new name; others tune their own.
+Tables = Mapping[str, dict[str, Any]]
 
 
-def _taylor_fourier(plan: Plan, sample_rate_hz: float) -> Estimator:
-    return TaylorFourier(least_squares(), plan.nominal_frequency_hz, sample_rate_hz)
+@dataclass(frozen=True)
+class Method:
+    settings: type[Table]
+    build: Callable[[Any, Plan, float], Estimator]  # from settings, plan and sample rate
 
 
-ESTIMATORS: dict[str, Callable[[Plan, float], Estimator]] = {
-    DEFAULT_ESTIMATOR: _default,
-    "annex": Annex,
-    "taylor-fourier": _taylor_fourier,
+METHODS = {
+    DEFAULT_ESTIMATOR: Method(Table, default.build),
+    "annex": Method(Table, lambda _, plan, rate_hz: Annex(plan, rate_hz)),
+    "dft": Method(dft.Settings, dft.Dft),
+    "orthogonal": Method(orthogonal.Settings, orthogonal.Orthogonal),
+    "ipdft": Method(ipdft.Settings, ipdft.InterpolatedDft),
+    "taylor-fourier": Method(taylor_fourier.Settings, taylor_fourier.build),
+    "rls": Method(rls.Settings, rls.build),
+    "alternating-kalman": Method(rls.Settings, alternating_kalman.build),
+    "kalman": Method(kalman.Settings, kalman.build),
+    "kalman-fourier": Method(kalman.FourierSettings, kalman.build),
+    "lqg": Method(lqg.Settings, lqg.build),
+    "lqg-fourier": Method(lqg.FourierSettings, lqg.build),
+    "ackermann": Method(ackermann.Settings, ackermann.build),
+    "ackermann-fourier": Method(ackermann.FourierSettings, ackermann.build),
 }
 
 
+def estimator_names(tables: Tables) -> list[str]:
+    return [*dict.fromkeys([*METHODS, *sorted(plugin.installed()), *tables])]
+
+
+def check_name(name: str, tables: Tables, key: str) -> None:
+    if name not in METHODS and name not in (names := estimator_names(tables)):
+        raise InputError(f"{key}: {name} is not available; expected {' or '.join(names)}")
+
+
+def check_tables(tables: Tables) -> None:
+    """Refuse a wrong key or value, even in a table that nothing uses."""
+    for name, table in tables.items():
+        key, method = f"estimators.{name}", table.get("method", name)
+        if "method" not in table and name not in estimator_names({}):
+            raise InputError(f"{key}.method: missing; a name of your own needs one")
+        check_name(str(method), {}, f"{key}.method")
+        if method != name and name in estimator_names({}):
+            raise InputError(f"{key}.method: {name} is a method itself; choose another name")
+        _choose(name, table, key)
+
+
 def make_estimator(plan: Plan, sample_rate_hz: float) -> Estimator:
-    if plan.estimator not in ESTIMATORS:
-        raise InputError(f"{plan.estimator} is not available; expected {' or '.join(ESTIMATORS)}")
-    return ESTIMATORS[plan.estimator](plan, sample_rate_hz)
+    method, settings = _choose(plan.estimator, plan.parameters, "parameters")
+    return method.build(settings, plan, sample_rate_hz)
 
 
 def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> Estimator:
@@ -55,4 +83,18 @@ def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> Estimator:
     try:
         return make_estimator(plan, sample_rate_hz)
     except InputError as error:
+        key = f"estimators.{plan.estimator}" if plan.parameters else key
         raise InputError(f"{key}: {error}") from None
+
+
+def _choose(name: str, table: dict[str, Any], key: str) -> tuple[Method, Table]:
+    values = dict(table)
+    name = values.pop("method", name)
+    if name in METHODS:
+        method = METHODS[name]
+    else:
+        kind = plugin.load(plugin.installed()[name])
+        method = Method(kind.Settings, partial(plugin.Plugin, kind))
+    if values and not method.settings.__struct_fields__:
+        raise InputError(f"{key}.{next(iter(values))}: unknown key; {name} has no parameters")
+    return method, convert(values, method.settings, key)

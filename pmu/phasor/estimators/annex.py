@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmu.errors import InputError
-from pmu.phasor.estimators.base import Fit
+from pmu.phasor.estimators.base import Estimator, Fit
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.sequence import FORTESCUE
 from pmu.phasor.window import Instant
@@ -37,7 +37,7 @@ _CLASS_M_FILTERS = {
 _CLASS_P_RANGE_HZ = 5.0  # its magnitude correction is good this far
 
 
-class Annex:
+class Annex(Estimator):
     tolerance_hz = 0.1  # its carrier never moves, so this only softens the edge of its range
 
     def __init__(self, plan: Plan, sample_rate_hz: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmu.arrays import Floats
 from pmu.phasor.estimators import minimax
-from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, angle_derivatives
+from pmu.phasor.estimators.base import TRACKING_RANGE, Estimator, Fit, angle_derivatives
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.window import Instant
 from pmu.plan import Plan
@@ -51,7 +51,7 @@ def _filters(design_rate: int) -> tuple[FilterBank, FilterBank, Floats]:
     )
 
 
-class ClassM:
+class ClassM(Estimator):
     tolerance_hz = 0.25  # the filters are flat, so the carrier need only be near
 
     def __init__(self, plan: Plan) -> None:

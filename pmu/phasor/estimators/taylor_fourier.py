@@ -1,4 +1,4 @@
-"""The Taylor-Fourier fit (de la O Serna, 2007) of a second-order envelope: class P.
+"""The Taylor-Fourier fit (de la O Serna, 2007) of a polynomial envelope.
 
 The fit is solved anew at the samples' true offsets from the frame instant, which is why no sample
 rate is special. Its carrier and its length follow the frequency, and so do its zeros.
@@ -7,45 +7,68 @@ rate is special. Its carrier and its length follow the frequency, and so do its 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from pmu._kernels import taylor_fourier as kernel
 from pmu.arrays import Complexes, Floats
-from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, angle_derivatives
+from pmu.phasor.estimators import least_squares, windows
+from pmu.phasor.estimators.base import (
+    TRACKING_RANGE,
+    Estimator,
+    Fit,
+    Unsteered,
+    angle_derivatives,
+    taylor_fit,
+)
+from pmu.phasor.estimators.taylor_model import TaylorModel
 from pmu.phasor.window import Instant
+from pmu.plan import Plan
 
-_TERMS = 6  # real and imaginary parts of three coefficients
 _POINTS_PER_CYCLE = 4096
+_TRIAL_SAMPLES_PER_CYCLE = 32  # more make a design no sounder
+
+
+class Settings(least_squares.Settings, frozen=True, kw_only=True):
+    tracking: bool | None = None
+
+    @property
+    def on_grid(self) -> bool:
+        """With so many unknowns the fit is solved once, for a fixed carrier and sample rate."""
+        return self.harmonics > 1 or self.samples_per_cycle is not None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tracking and self.on_grid:
+            raise ValueError("tracking does not go with harmonics or samples_per_cycle")
 
 
 @dataclass(frozen=True)
 class Weighting:
     cycles: float
-    weights: Floats  # three functions across the window; the residual is orthogonal to each
+    weights: (
+        Floats  # a function across the window for each term; the residual is orthogonal to each
+    )
     smoothing: float = 0.0  # the phasor is p0 plus this much of p2
 
 
-def _b_spline() -> tuple[Floats, Floats, Floats]:
-    """Time, the quadratic B-spline and its slope. It has triple zeros at DC and each harmonic."""
-    u = np.linspace(-1.5, 1.5, 3 * _POINTS_PER_CYCLE + 1)
-    middle, to_end = np.abs(u) < 0.5, 1.5 - np.abs(u)
-    spline = np.where(middle, 0.75 - u**2, 0.5 * to_end**2)
-    return u, spline, np.where(middle, -2 * u, -np.sign(u) * to_end)
-
-
-@cache
-def least_squares() -> Weighting:
-    """Each power of u costs one of the zeros, so the phasor is left with single ones."""
-    u, spline, _ = _b_spline()
-    return Weighting(3, np.array([spline, spline * u, spline * u**2]))
+@lru_cache(maxsize=32)
+def powers(settings: Settings) -> Weighting:
+    """Least squares. Each power of u costs one of the window's zeros."""
+    cycles = settings.length_cycles
+    u = np.linspace(-cycles / 2, cycles / 2, 3 * _POINTS_PER_CYCLE + 1)
+    return Weighting(cycles, settings.weights(u) * u ** np.arange(settings.order + 1)[:, None])
 
 
 @cache
 def double_zeros() -> Weighting:
-    """A slope costs no zero, so this also rejects a DC offset or a harmonic that is changing."""
-    u, spline, slope = _b_spline()
+    """The quadratic B-spline has triple zeros at DC and each harmonic. Its slope costs none of
+    them, so this also rejects a DC offset or a harmonic that is changing.
+    """
+    u = np.linspace(-1.5, 1.5, 3 * _POINTS_PER_CYCLE + 1)
+    spline = windows.spline(u / 3, 3)
+    slope = np.where(np.abs(u) < 0.5, -2 * u, -np.sign(u) * (1.5 - np.abs(u)))
     return Weighting(3, np.array([spline, spline * u, slope * u]))
 
 
@@ -69,7 +92,9 @@ def under_two_cycles() -> Weighting:
     return Weighting(1.75, np.array([window, slope, np.gradient(slope, u)]), smoothing)
 
 
-class TaylorFourier:
+class TaylorFourier(Estimator):
+    """Of the second order, and lean: it is the default for class P."""
+
     tolerance_hz = 0.005  # a carrier this close leaves harmonics on the window's zeros
 
     def __init__(self, weighting: Weighting, nominal_hz: int, sample_rate_hz: float) -> None:
@@ -77,8 +102,9 @@ class TaylorFourier:
         self.range_hz = TRACKING_RANGE * nominal_hz
         longest_s = 2 * self.half_window_s(nominal_hz - self.range_hz)
         longest = math.ceil(1.001 * longest_s * sample_rate_hz) + 1  # a real sample rate drifts
-        self._basis, self._weighted = np.empty((2, _TERMS, longest))
-        self._gram = np.empty((_TERMS, _TERMS))
+        terms = 2 * len(weighting.weights)  # real and imaginary parts
+        self._basis, self._weighted = np.empty((2, terms, longest))
+        self._gram = np.empty((terms, terms))
 
     def half_window_s(self, tracked_hz: float) -> float:
         return self._weighting.cycles / 2 / tracked_hz
@@ -95,13 +121,52 @@ class TaylorFourier:
         return Fit(phasors, tracked_hz + offset_hz, rocof)
 
     def coefficients(self, instant: Instant, carrier_hz: float) -> Complexes:
-        """By channel: the RMS phasor p0, then p1 and p2, for time in cycles of the carrier."""
+        """By channel: the RMS phasor p0, then p1 and so on, for time in cycles of the carrier."""
         half_s, weighting = self.half_window_s(carrier_hz), self._weighting
         window = instant.window(-half_s, half_s)
-        if not _TERMS <= window.count <= self._basis.shape[1]:
+        if not len(self._gram) <= window.count <= self._basis.shape[1]:
             raise ValueError(f"no window for a carrier of {carrier_hz} Hz")
         span = (window.first, window.count, window.start_s * carrier_hz, window.step_s * carrier_hz)
-        out = np.empty((len(window.storage), _TERMS))
+        out = np.empty((len(window.storage), len(self._gram)))
         scratch = (self._basis, self._weighted, self._gram)
         kernel.fit(window.storage, *span, weighting.weights, weighting.cycles, *scratch, out)
         return out.view(np.complex128)
+
+
+class AnyOrder(TaylorFourier):
+    """The fit that users can shape, with the derivatives of every channel."""
+
+    def __init__(self, settings: Settings, nominal_hz: int, sample_rate_hz: float) -> None:
+        self._nominal_hz, self._tracking = nominal_hz, settings.tracking is not False
+        super().__init__(powers(settings), nominal_hz, sample_rate_hz)
+        self.has_derivatives = settings.order > 0
+        # With under a cycle for each term, a harmonic can lead the fit astray.
+        self.steers = self._tracking and 1 <= settings.order <= settings.length_cycles - 1
+        if not self._tracking:
+            self.tolerance_hz = Unsteered.tolerance_hz
+        self._orders = np.arange(settings.order + 1)
+        self._factorials = np.array([math.factorial(k) for k in self._orders])
+
+    def half_window_s(self, tracked_hz: float) -> float:
+        return super().half_window_s(self._carrier_hz(tracked_hz))
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        carrier_hz = self._carrier_hz(tracked_hz)
+        scales = self._factorials * carrier_hz**self._orders
+        envelopes = self.coefficients(instant, carrier_hz) * scales
+        return taylor_fit(envelopes, carrier_hz, self._nominal_hz, reference)
+
+    def _carrier_hz(self, tracked_hz: float) -> float:
+        return tracked_hz if self._tracking else float(self._nominal_hz)
+
+
+def build(settings: Settings, plan: Plan, sample_rate_hz: float) -> Estimator:
+    if settings.on_grid:
+        return least_squares.LeastSquares(
+            settings, least_squares.pseudoinverse, plan, sample_rate_hz
+        )
+    nominal_hz = plan.nominal_frequency_hz
+    fewest = math.floor(sample_rate_hz / nominal_hz / (1 + TRACKING_RANGE))
+    trial = TaylorModel(settings.order, min(fewest, _TRIAL_SAMPLES_PER_CYCLE))
+    least_squares.checked_weights(settings, trial)
+    return AnyOrder(settings, nominal_hz, sample_rate_hz)

@@ -1,0 +1,3 @@
+from pmu.arrays import Floats
+
+def apply(samples: Floats, taps: Floats, out: Floats) -> None: ...

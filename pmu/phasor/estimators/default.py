@@ -1,0 +1,25 @@
+"""Picks the filters that meet the class by the widest margin."""
+
+from pmu.formats.toml import Table
+from pmu.phasor.estimators.base import Estimator
+from pmu.phasor.estimators.class_m import ClassM
+from pmu.phasor.estimators.taylor_fourier import TaylorFourier, double_zeros, under_two_cycles
+from pmu.plan import Plan
+from pmu.standard import frequency_range_hz, latency_limit_s
+
+_LATENCY_ROOM = 1.05  # a frame needs a little time beyond its window
+_SHORT_WINDOW_SAMPLES_PER_CYCLE = 32  # with fewer, its narrow weights fall between the samples
+
+
+def build(settings: Table, plan: Plan, sample_rate_hz: float) -> Estimator:
+    if plan.performance_class == "M":
+        return ClassM(plan)
+    nominal_hz = plan.nominal_frequency_hz
+    usual = TaylorFourier(double_zeros(), nominal_hz, sample_rate_hz)
+    latency_s = usual.half_window_s(nominal_hz - frequency_range_hz("P", plan.frame_rate))
+    if (
+        _LATENCY_ROOM * latency_s < latency_limit_s("P", plan.frame_rate)
+        or sample_rate_hz < _SHORT_WINDOW_SAMPLES_PER_CYCLE * nominal_hz
+    ):
+        return usual
+    return TaylorFourier(under_two_cycles(), nominal_hz, sample_rate_hz)

@@ -1,0 +1,111 @@
+"""The interpolated DFT (Offelli and Petri), as in Rodríguez Guerrero (2022), eq. 44 to 52.
+
+The paper neglects the negative-frequency image. Here it is taken out, round by round.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from pmu.arrays import Complexes, Floats
+from pmu.formats.toml import Table
+from pmu.phasor.estimators import windows
+from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, Unsteered
+from pmu.phasor.estimators.fir import Fir, delayed
+from pmu.phasor.estimators.grid import centred, grid_for
+from pmu.phasor.estimators.taylor_model import SamplesPerCycle
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+
+_MAX_ROUNDS = 30
+_CLOSE_BINS = 1e-9
+_FRACTIONS = np.linspace(0, 1, 16385)
+
+
+class Settings(Table, frozen=True, kw_only=True):
+    cycles: Annotated[int, Meta(ge=2, le=32)] = 3
+    window: windows.CosineSum = "hann"
+    samples_per_cycle: SamplesPerCycle = 32
+
+    def __post_init__(self) -> None:
+        if self.cycles < (least := len(windows.COSINE_SUMS[self.window])):
+            raise ValueError(
+                f"the design is ill-conditioned: this window cannot tell the fundamental from "
+                f"its image in under {least} cycles"
+            )
+
+
+def spectrum(settings: Settings, offsets_bins: Floats) -> Floats:
+    """W, eq. 46, scaled to 1 at its centre. It is real, since the window is symmetric."""
+    terms, count = (
+        windows.COSINE_SUMS[settings.window],
+        settings.cycles * settings.samples_per_cycle,
+    )
+    shifted = offsets_bins[..., None] + np.arange(1 - len(terms), len(terms))
+    shares = np.array([*terms[:0:-1], 2 * terms[0], *terms[1:]]) / (2 * terms[0])
+    return np.asarray(np.sinc(shifted) / np.sinc(shifted / count) @ shares)
+
+
+@lru_cache(maxsize=32)
+def _upper_shares(settings: Settings) -> Floats:
+    """The upper bin's share of two, for a tone at each fraction between them: eq. 49."""
+    lower, upper = spectrum(settings, _FRACTIONS), spectrum(settings, 1 - _FRACTIONS)
+    return upper / (lower + upper)
+
+
+class InterpolatedDft(Unsteered):
+    def __init__(self, settings: Settings, plan: Plan, sample_rate_hz: float) -> None:
+        self._settings = settings
+        cycles, per_cycle = settings.cycles, settings.samples_per_cycle
+        self._grid = grid_for(per_cycle, plan.nominal_frequency_hz, sample_rate_hz)
+        self._bin_hz = plan.nominal_frequency_hz / cycles
+        reach = math.ceil(TRACKING_RANGE * cycles)
+        self._bins = np.arange(cycles - reach, cycles + reach + 1.0)
+
+        places = centred(cycles * per_cycle) / (cycles * per_cycle)
+        weights = windows.cosine_sum(settings.window, places)
+        taps = math.sqrt(2) * weights * np.exp(-1j * math.tau * np.outer(self._bins, places))
+        # ROCOF is from two more windows, half a cycle apart: a whole turn of any ripple.
+        self._shift = per_cycle // 4
+        self._fir = Fir(delayed(taps / weights.sum(), [0, self._shift, 2 * self._shift]))
+        self._steps = centred(self._fir.length)
+        super().__init__(plan.nominal_frequency_hz, self._grid.half_window_s(self._fir.length))
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        samples = self._grid.take(instant, self._steps)
+        spectra = self._fir.apply(samples).reshape(len(samples), 3, -1)  # by window and bin
+        phases = spectra[list(reference)]
+        tones = np.full(3, tracked_hz / self._bin_hz)
+        before_hz = frequency_hz = after_hz = math.nan
+        if np.abs(phases).sum(axis=(0, 2)).min() > 0:
+            for _ in range(_MAX_ROUNDS):
+                earlier, tones = tones, self._interpolate(self._separate(phases, tones)[1])
+                if np.abs(tones - earlier).max() < _CLOSE_BINS:
+                    break
+            before_hz, frequency_hz, after_hz = (tones * self._bin_hz).tolist()
+        gains_hz = self._in_range(frequency_hz, tracked_hz)
+        phasors, _ = self._separate(spectra[:, 1:2], np.array([gains_hz / self._bin_hz]))
+        rocof = (after_hz - before_hz) / (2 * self._shift * self._grid.step_s)
+        return Fit(phasors[:, 0] / self._grid.gain(gains_hz), frequency_hz, rocof)
+
+    def _separate(self, spectra: Complexes, tones: Floats) -> tuple[Complexes, Complexes]:
+        """The phasors from the nearest bin (eq. 44, 51 and 52), and the bins less their image."""
+        offsets = self._bins + np.multiply.outer([-1, 1], tones)[..., None]
+        tone, image = spectrum(self._settings, offsets)
+        nearest = (np.arange(len(tones)), np.abs(offsets[0]).argmin(axis=1))
+        peaks, own, other = spectra[:, *nearest], tone[nearest], image[nearest]
+        phasors = peaks.real / (own + other) + 1j * peaks.imag / (own - other)
+        return phasors, spectra - phasors.conj()[..., None] * image
+
+    def _interpolate(self, spectra: Complexes) -> Floats:
+        """Where the tone lies in each window, from its two largest bins: eq. 48 and 50."""
+        sizes = np.linalg.norm(spectra, axis=0)
+        sums = sizes[:, :-1] + sizes[:, 1:]
+        pair = (np.arange(len(sums)), sums.argmax(axis=1))
+        shares = sizes[:, 1:][pair] / sums[pair]
+        fractions = np.interp(shares, _upper_shares(self._settings), _FRACTIONS)
+        return np.asarray(self._bins[pair[1]] + fractions)

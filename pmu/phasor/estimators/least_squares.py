@@ -1,0 +1,104 @@
+"""Weighted least squares of the Taylor model over a window: Sánchez Gómez (2015), §2.3."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from pmu.arrays import Complexes, Floats
+from pmu.errors import InputError
+from pmu.phasor.estimators import windows
+from pmu.phasor.estimators.base import Fit
+from pmu.phasor.estimators.fir import Fir
+from pmu.phasor.estimators.grid import centred, grid_for
+from pmu.phasor.estimators.taylor_model import (
+    TaylorEstimator,
+    TaylorModel,
+    TaylorSettings,
+    refuse_noise_gain,
+)
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+
+MAX_WINDOW_SAMPLES = 2049
+_REMEDY = "raise cycles or lower order"
+
+# From the model and the weights to the taps, by state and sample.
+Solver = Callable[[TaylorModel, Floats], Complexes]
+
+
+class Settings(TaylorSettings, frozen=True, kw_only=True):
+    cycles: Annotated[float, Meta(ge=0.25, le=32)] | None = None
+    window: windows.WindowName = "spline"
+    kaiser_beta: Annotated[float, Meta(ge=0, le=30)] | None = None
+    tukey_flat: Annotated[float, Meta(ge=0, lt=1)] | None = None
+
+    def __post_init__(self) -> None:
+        for window, key in (("kaiser", "kaiser_beta"), ("tukey", "tukey_flat")):
+            if getattr(self, key) is not None and self.window != window:
+                raise ValueError(f'{key} has no effect unless window is "{window}"')
+
+    @property
+    def length_cycles(self) -> float:
+        """All the harmonics take up a cycle for each term, and a taper needs one more."""
+        return self.cycles or self.order + 1 + (self.harmonics > 1)
+
+    def weights(self, times_cycles: Floats) -> Floats:
+        places = times_cycles / self.length_cycles
+        match self.window:
+            case "kaiser":
+                return windows.kaiser(places, 8 if self.kaiser_beta is None else self.kaiser_beta)
+            case "tukey":
+                return windows.tukey(places, 0.5 if self.tukey_flat is None else self.tukey_flat)
+            case "spline":
+                return windows.spline(places, math.ceil(self.length_cycles))
+        return windows.cosine_sum(self.window, places)
+
+
+def pseudoinverse(model: TaylorModel, weights: Floats) -> Complexes:
+    """(BᴴWB)⁻¹BᴴW, eq. 5.2.2, by a factorisation that does not square the condition number."""
+    roots = np.sqrt(weights)
+    orthogonal, triangle = np.linalg.qr(roots[:, None] * model.basis(centred(len(weights))))
+    return np.asarray(np.linalg.solve(triangle, orthogonal.conj().T) * roots)
+
+
+def checked_weights(settings: Settings, model: TaylorModel) -> Floats:
+    """One for each sample of the window, which has a middle one. A poor design is refused."""
+    count = 2 * math.floor(settings.length_cycles * model.samples_per_cycle / 2 + 1e-9) + 1
+    if count > MAX_WINDOW_SAMPLES:
+        raise InputError(
+            f"the window has {count} samples, and the limit is {MAX_WINDOW_SAMPLES}; "
+            "lower cycles or samples_per_cycle"
+        )
+    weights = settings.weights(centred(count) / model.samples_per_cycle)
+    if (useful := np.count_nonzero(weights > 1e-12)) < model.size:
+        raise InputError(
+            f"the design is ill-conditioned: {useful} samples cannot fix {model.size} unknowns; "
+            f"{_REMEDY}"
+        )
+    refuse_noise_gain(model.noise_gain(pseudoinverse(model, weights)[0]), _REMEDY)
+    return weights
+
+
+@lru_cache(maxsize=32)
+def design(settings: Settings, solve: Solver) -> Complexes:
+    model = settings.model()
+    return solve(model, checked_weights(settings, model))
+
+
+class LeastSquares(TaylorEstimator):
+    def __init__(self, settings: Settings, solve: Solver, plan: Plan, rate_hz: float) -> None:
+        model, taps = settings.model(), design(settings, solve)
+        nominal_hz = plan.nominal_frequency_hz
+        grid = grid_for(model.samples_per_cycle, nominal_hz, rate_hz)
+        self._steps = centred(taps.shape[1])
+        half_s = grid.half_window_s(len(self._steps))
+        super().__init__(model, settings.harmonics, grid, nominal_hz, half_s)
+        self._fir = Fir(taps[: self._reported])
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        states = self._fir.apply(self._grid.take(instant, self._steps))
+        return self._fit(states, 0, tracked_hz, reference)

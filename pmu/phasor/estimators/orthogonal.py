@@ -1,0 +1,80 @@
+"""A cosine and a sine filter of one cycle, each with its gain corrected at the frequency found.
+
+Moore, Carranza and Johns (1994, 1996), as in Rodríguez Guerrero (2022), §3.3.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmu.arrays import Complexes, Floats
+from pmu.formats.toml import Table
+from pmu.phasor.estimators.base import Fit, Unsteered
+from pmu.phasor.estimators.dft import one_cycle
+from pmu.phasor.estimators.fir import Fir, delayed
+from pmu.phasor.estimators.grid import centred, grid_for
+from pmu.phasor.estimators.taylor_model import SamplesPerCycle
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+
+_MAX_ROUNDS = 12
+_CLOSE_HZ = 1e-7
+
+
+class Settings(Table, frozen=True, kw_only=True):
+    samples_per_cycle: SamplesPerCycle = 64
+
+    def __post_init__(self) -> None:
+        if self.samples_per_cycle % 4:
+            raise ValueError("samples_per_cycle must be a multiple of 4")
+
+
+class Orthogonal(Unsteered):
+    def __init__(self, settings: Settings, plan: Plan, sample_rate_hz: float) -> None:
+        self._count = count = settings.samples_per_cycle
+        self._grid = grid_for(count, plan.nominal_frequency_hz, sample_rate_hz)
+        self._fir = Fir(delayed(one_cycle(count), [*range(count + 1)]))
+        self._steps = centred(self._fir.length)
+        super().__init__(plan.nominal_frequency_hz, self._grid.half_window_s(self._fir.length))
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        """Frequencies are means over half a cycle, which is a whole turn of their ripple."""
+        pairs = self._fir.apply(self._grid.take(instant, self._steps))
+        phases, quarter = pairs[list(reference)], self._count // 4
+        gains_hz = tracked_hz
+        for _ in range(_MAX_ROUNDS):
+            frequencies_hz = self._frequencies_hz(self._corrected(phases, gains_hz))
+            frequency_hz = float(frequencies_hz[quarter:-quarter].mean())
+            earlier_hz, gains_hz = gains_hz, self._in_range(frequency_hz, tracked_hz)
+            if abs(gains_hz - earlier_hz) < _CLOSE_HZ:
+                break
+        before_hz, after_hz = frequencies_hz.reshape(2, -1).mean(axis=1).tolist()
+        phasors = self._corrected(pairs[:, 2 * quarter], gains_hz)
+        return Fit(phasors, frequency_hz, (after_hz - before_hz) * 2 * self._nominal_hz)
+
+    def _corrected(self, pairs: Complexes, frequency_hz: float) -> Complexes:
+        """Each filter's gain is that for the tone, plus or minus that for its image."""
+        share = frequency_hz / self._nominal_hz
+        tone, image = (
+            self._grid.gain(frequency_hz) * _dirichlet(offset, self._count)
+            for offset in (share - 1, share + 1)
+        )
+        return np.asarray(pairs.real / (tone + image) + 1j * pairs.imag / (tone - image))
+
+    def _frequencies_hz(self, pairs: Complexes) -> Floats:
+        """Eq. 27, from each sample to the next, over all phases.
+
+        With differences for derivatives and means for values, its first term is exactly twice
+        the tangent of half the angle's step. The arctangent is therefore the whole correction.
+        """
+        slopes, means = pairs[:, 1:] - pairs[:, :-1], (pairs[:, 1:] + pairs[:, :-1]) / 2
+        cross = (slopes.imag * means.real - slopes.real * means.imag).sum(axis=0)
+        power = (means.real**2 + means.imag**2).sum(axis=0)
+        ratio = np.divide(cross, power, out=np.full(len(power), math.nan), where=power > 0)
+        return np.asarray(np.arctan(ratio / 2) / math.pi / self._grid.step_s)
+
+
+def _dirichlet(offset_cycles: float, count: int) -> float:
+    angle = math.pi * offset_cycles
+    return math.sin(angle) / (count * math.sin(angle / count)) if angle else 1.0

@@ -1,0 +1,65 @@
+"""Finds the estimators of other packages, and runs them behind the public interface."""
+
+from collections.abc import Sequence
+from importlib.metadata import EntryPoint, entry_points
+
+import numpy as np
+
+from pmu import estimator as public
+from pmu.errors import InputError
+from pmu.formats.toml import Table
+from pmu.phasor.estimators.base import Fit, Unsteered
+from pmu.phasor.window import Instant
+from pmu.plan import Plan
+
+MAX_REACH_S = 2.0
+
+
+def installed() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="pmu.estimators")}
+
+
+def load(point: EntryPoint) -> type[public.Estimator]:
+    try:
+        kind: type[public.Estimator] = point.load()
+    except Exception as error:  # another package's import may raise anything
+        raise InputError(f"{point.name} cannot be loaded: {error}") from None
+    settings = getattr(kind, "Settings", None)
+    if not (isinstance(settings, type) and issubclass(settings, Table)):
+        raise InputError(f"{point.name} cannot be loaded: it has no Settings table")
+    return kind
+
+
+class Plugin(Unsteered):
+    def __init__(
+        self, kind: type[public.Estimator], settings: Table, plan: Plan, sample_rate_hz: float
+    ) -> None:
+        context = public.Context(
+            sample_rate_hz=sample_rate_hz,
+            nominal_frequency_hz=plan.nominal_frequency_hz,
+            frame_rate=plan.frame_rate,
+            performance_class=plan.performance_class,
+        )
+        self._inner = kind(settings, context)
+        self._from_s, to_s = self._inner.window_s
+        if not (-MAX_REACH_S <= self._from_s <= 0 <= to_s <= MAX_REACH_S and self._from_s < to_s):
+            raise InputError(
+                f"its window_s is {self._from_s:g} to {to_s:g}; expected one that holds time 0 "
+                f"and reaches at most {MAX_REACH_S:g} s from it"
+            )
+        super().__init__(plan.nominal_frequency_hz, to_s)
+
+    def past_s(self, tracked_hz: float) -> float:
+        return -self._from_s
+
+    def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
+        window = instant.window(self._from_s, self._half_window_s)
+        times_s = window.start_s + window.step_s * np.arange(window.count)
+        found = self._inner.estimate(window.samples.copy(), times_s, list(reference))
+        phasors = np.asarray(found.phasors, np.complex128)
+        if phasors.shape != (len(window.storage),):
+            raise InputError(
+                f"{type(self._inner).__name__} gave phasors of shape {phasors.shape}; "
+                f"expected one for each of {len(window.storage)} channels"
+            )
+        return Fit(phasors, float(found.frequency_hz), float(found.rocof_hz_per_s))
