@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmu import estimate_phasors
 from pmu.channels import Channel, reference_rows
 from pmu.formats.messages import Messages
 from pmu.pipeline import Pipeline
@@ -92,6 +93,18 @@ def quality_of(source, plan):
 
 def spectra(samples, rate_hz, plan, **settings):
     return quality(samples, rate_hz, plan, **{"components": False} | settings)["spectrum"]
+
+
+def estimate(samples, rate_hz, nominal_hz, estimator, frame_rate=None, **parameters):
+    """Through the public interface, with frequency from all channels."""
+    options = {"frame_rate": frame_rate, "reference": range(len(np.atleast_2d(samples)))}
+    return estimate_phasors(
+        samples, rate_hz, nominal_hz, estimator=estimator, parameters=parameters, **options
+    )
+
+
+def carried(envelope, t, carrier_hz):
+    return np.sqrt(2) * (envelope * np.exp(2j * np.pi * carrier_hz * t)).real
 
 
 def tve(measured, true):

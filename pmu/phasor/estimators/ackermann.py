@@ -10,7 +10,7 @@ from msgspec import Meta
 from pmu.arrays import Complexes
 from pmu.errors import InputError
 from pmu.phasor.estimators import kalman, lqg
-from pmu.phasor.estimators.observer import Design, Observer
+from pmu.phasor.estimators.observer import Design, Observer, with_gain
 from pmu.phasor.estimators.taylor_model import (
     FOURIER_HARMONICS,
     MAX_STATES,
@@ -104,8 +104,8 @@ def _checked(poles: Complexes, states: int) -> Complexes:
 def design(settings: Settings) -> Design:
     model = settings.model()
     gain = place(model, choose_poles(settings, model))
-    remedy = "move the poles nearer to the model's own, or lower samples_per_cycle"
-    return Design.of(model, model.transition(), gain, remedy)
+    remedy = "move the poles, or lower order or samples_per_cycle"
+    return with_gain(model, gain, remedy)
 
 
 def build(settings: Settings, plan: Plan, sample_rate_hz: float) -> Observer:

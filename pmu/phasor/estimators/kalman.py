@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta
 
 from pmu.arrays import Complexes, Floats
-from pmu.phasor.estimators.observer import Design, Observer
+from pmu.phasor.estimators.observer import Design, Observer, with_gain
 from pmu.phasor.estimators.taylor_model import (
     FOURIER_HARMONICS,
     FourierHarmonics,
@@ -63,7 +63,7 @@ def steady_state(model: TaylorModel, settings: Settings) -> tuple[Complexes, Com
 def design(settings: Settings) -> Design:
     model = settings.model()
     gain, _ = steady_state(model, settings)
-    return Design.of(model, model.transition(), gain, "change the ratio of the variances")
+    return with_gain(model, gain, "change the ratio of the variances")
 
 
 def build(settings: Settings, plan: Plan, sample_rate_hz: float) -> Observer:

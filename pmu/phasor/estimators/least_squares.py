@@ -101,4 +101,4 @@ class LeastSquares(TaylorEstimator):
 
     def estimate(self, instant: Instant, tracked_hz: float, reference: Sequence[int]) -> Fit:
         states = self._fir.apply(self._grid.take(instant, self._steps))
-        return self._fit(states, 0, tracked_hz, reference)
+        return self._fit(states, 0, reference)

@@ -5,15 +5,14 @@ square and can be transposed. The feedback then drains the highest derivative, a
 that has none exact. Left at that, ROCOF would read low, so the derivatives are calibrated.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from pmu.arrays import Complexes
+from pmu.arrays import Complexes, Floats
 from pmu.phasor.estimators import kalman
-from pmu.phasor.estimators.observer import Design, Observer
-from pmu.phasor.estimators.taylor_model import FOURIER_HARMONICS, FourierHarmonics
+from pmu.phasor.estimators.observer import MAX_MEMORY_CYCLES, Design, Observer, stable_loop
+from pmu.phasor.estimators.taylor_model import FOURIER_HARMONICS, FourierHarmonics, TaylorModel
 from pmu.plan import Plan
 
 
@@ -38,19 +37,21 @@ def design(settings: Settings) -> Design:
     cost = gamma.T @ covariance @ gamma + settings.control_weight * np.eye(gamma.shape[1])
     feedback = np.linalg.solve(cost, gamma.T @ covariance @ transition)
     prediction = transition - (gamma @ feedback).T
-    found = Design.of(model, prediction, gain, "raise control_weight, or change the variances")
-    readout = np.linalg.inv(_settled_states(found))
+    remedy = "raise control_weight, or change the variances"
+    real = stable_loop(model, prediction, gain, remedy)
+    with np.errstate(over="ignore", invalid="ignore"):  # such a design is refused below
+        readout = np.linalg.inv(_settled_states(model, *real)).astype(complex)
     phasors = slice(None, None, model.order + 1)
-    readout[phasors] = found.readout[phasors]
-    return replace(found, readout=readout.astype(complex))
+    readout[phasors] = model.from_real[phasors]
+    return Design.of(model, *real, readout, remedy)
 
 
-def _settled_states(design: Design) -> Complexes:
+def _settled_states(model: TaylorModel, loop: Floats, gain: Floats) -> Complexes:
     """X, such that the filter settles at X ξ on a signal of the model whose state is ξ."""
-    settled = np.outer(design.gain, design.model.output).astype(complex)
-    leap, steps = design.loop, 1
-    while steps < 4 * design.memory_steps:  # each round doubles the samples summed
-        settled += leap @ settled @ design.model.transition(-steps)
+    settled = np.outer(gain, model.output).astype(complex)
+    leap, steps = loop, 1
+    while steps < 2 * MAX_MEMORY_CYCLES * model.samples_per_cycle:
+        settled += leap @ settled @ model.transition(-steps)  # doubles the samples summed
         leap, steps = leap @ leap, 2 * steps
     return settled
 

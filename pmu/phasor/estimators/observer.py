@@ -17,7 +17,7 @@ from pmu.phasor.window import Instant
 from pmu.plan import Plan
 
 MAX_MEMORY_CYCLES = 100
-_FORGOTTEN = 1e-5  # the most that samples older than its memory may add to a phasor, per unit
+_FORGOTTEN = 1e-5  # the most that samples older than its memory may add to a state, per unit
 
 
 @dataclass(frozen=True)
@@ -32,27 +32,24 @@ class Design:
 
     @classmethod
     def of(
-        cls, model: TaylorModel, prediction: Complexes, gain: Complexes, remedy: str
+        cls, model: TaylorModel, loop: Floats, gain: Floats, readout: Complexes, remedy: str
     ) -> "Design":
-        """A current observer, which predicts and then corrects. It is refused if it is unfit."""
-        loop = closed_loop(model, prediction, gain)
-        radius = np.abs(np.linalg.eigvals(loop)).max() if np.isfinite(loop).all() else math.inf
-        if not radius < 1:
-            raise InputError(
-                f"the design is unstable: it has a pole at radius {radius:.6g}, and all must lie "
-                f"inside the unit circle; {remedy}"
-            )
-        real_loop = np.ascontiguousarray((model.to_real @ loop @ model.to_real.conj().T).real)
-        real_gain = np.ascontiguousarray((model.to_real @ gain).real)
-        response = _impulse_response(model, real_loop, real_gain)
-        refuse_noise_gain(model.noise_gain(response), remedy)
-        memory_steps = int(np.count_nonzero(np.cumsum(np.abs(response[::-1])) > _FORGOTTEN))
+        """It is refused if it is too noisy or too slow."""
+        # The fundamental with two derivatives, and each harmonic's phasor.
+        derivatives = min(model.order, 2)
+        watched = np.vstack([readout[: derivatives + 1], readout[:: model.order + 1]])
+        with np.errstate(over="ignore", invalid="ignore"):  # rounding can undo stable poles
+            responses = watched @ _impulse_response(loop, gain, model.samples_per_cycle)
+            for k in range(derivatives + 1):  # per radian of the carrier, to be alike in size
+                refuse_noise_gain(model.noise_gain(responses[k] / math.tau**k), remedy)
+        tails = np.cumsum(np.abs(responses[:, ::-1]), axis=1).max(axis=0)
+        memory_steps = 1 + int(np.count_nonzero(~(tails < _FORGOTTEN)))
         if memory_steps > MAX_MEMORY_CYCLES * model.samples_per_cycle:
             raise InputError(
-                f"the design is too slow: with a pole at radius {radius:.6g} it does not settle "
-                f"in {MAX_MEMORY_CYCLES} cycles; {remedy}"
+                f"the design is too slow: it does not settle in {MAX_MEMORY_CYCLES} cycles; "
+                f"{remedy}"
             )
-        return cls(model, real_loop, real_gain, memory_steps + 1, model.to_real.conj().T)
+        return cls(model, loop, gain, memory_steps, readout)
 
     def run(self, samples: Floats, states: Floats) -> None:
         """Take `states`, by channel, through these samples."""
@@ -66,14 +63,35 @@ def closed_loop(model: TaylorModel, prediction: Complexes, gain: Complexes) -> C
     return prediction - np.outer(gain, model.output @ prediction)
 
 
-def _impulse_response(model: TaylorModel, loop: Floats, gain: Floats) -> Complexes:
-    """Of the fundamental's phasor, until it has died away or is clearly too long."""
+def stable_loop(
+    model: TaylorModel, prediction: Complexes, gain: Complexes, remedy: str
+) -> tuple[Floats, Floats]:
+    """The real loop and gain of a current observer, which predicts and then corrects."""
+    loop = closed_loop(model, prediction, gain)
+    radius = np.abs(np.linalg.eigvals(loop)).max() if np.isfinite(loop).all() else math.inf
+    if not radius < 1:
+        raise InputError(
+            f"the design is unstable: it has a pole at radius {radius:.6g}, and all must lie "
+            f"inside the unit circle; {remedy}"
+        )
+    real_loop = model.to_real @ loop @ model.from_real
+    return real_loop.real.copy(), (model.to_real @ gain).real.copy()
+
+
+def with_gain(model: TaylorModel, gain: Complexes, remedy: str) -> Design:
+    """The observer that predicts by the model itself."""
+    real = stable_loop(model, model.transition(), gain, remedy)
+    return Design.of(model, *real, model.from_real, remedy)
+
+
+def _impulse_response(loop: Floats, gain: Floats, samples_per_cycle: int) -> Floats:
+    """By state and step, until it has died away or is clearly too long."""
     states, leap = gain[:, None], loop
-    while states.shape[1] < 2 * MAX_MEMORY_CYCLES * model.samples_per_cycle:
-        if np.abs(leap).max() < _FORGOTTEN**2:
+    while states.shape[1] < 2 * MAX_MEMORY_CYCLES * samples_per_cycle:
+        if np.abs(leap).max() < _FORGOTTEN**3:
             break
         states, leap = np.hstack([states, leap @ states]), leap @ leap
-    return np.asarray(model.to_real[:, 0].conj() @ states)
+    return states
 
 
 class Observer(TaylorEstimator):
@@ -112,4 +130,4 @@ class Observer(TaylorEstimator):
             self._design.run(samples, self._states)
             behind -= count
             self._last = (instant.index, instant.fraction - behind * stride)
-        return self._fit(self._readout.apply(self._states), behind, tracked_hz, reference)
+        return self._fit(self._readout.apply(self._states), behind, reference)

@@ -45,21 +45,24 @@ class Orthogonal(Unsteered):
         gains_hz = tracked_hz
         for _ in range(_MAX_ROUNDS):
             frequencies_hz = self._frequencies_hz(self._corrected(phases, gains_hz))
-            frequency_hz = float(frequencies_hz[quarter:-quarter].mean())
-            earlier_hz, gains_hz = gains_hz, self._in_range(frequency_hz, tracked_hz)
+            mean_hz = float(frequencies_hz[quarter:-quarter].mean())
+            earlier_hz, gains_hz = gains_hz, self._in_range(mean_hz, tracked_hz)
             if abs(gains_hz - earlier_hz) < _CLOSE_HZ:
                 break
         before_hz, after_hz = frequencies_hz.reshape(2, -1).mean(axis=1).tolist()
-        phasors = self._corrected(pairs[:, 2 * quarter], gains_hz)
-        return Fit(phasors, frequency_hz, (after_hz - before_hz) * 2 * self._nominal_hz)
+        rocof = (after_hz - before_hz) * 2 * self._nominal_hz
+        phasors = self._corrected(pairs[:, 2 * quarter], gains_hz) / self._grid.gain(gains_hz)
 
-    def _corrected(self, pairs: Complexes, frequency_hz: float) -> Complexes:
+        # On a ramp the gains change from sample to sample.
+        times_s = centred(2 * quarter + 1) * self._grid.step_s
+        drifts_hz = np.clip(rocof * times_s, -self.range_hz, self.range_hz)
+        middle = self._corrected(phases[:, quarter:-quarter], gains_hz + drifts_hz)
+        return Fit(phasors, float(self._frequencies_hz(middle).mean()), rocof)
+
+    def _corrected(self, pairs: Complexes, frequency_hz: float | Floats) -> Complexes:
         """Each filter's gain is that for the tone, plus or minus that for its image."""
-        share = frequency_hz / self._nominal_hz
-        tone, image = (
-            self._grid.gain(frequency_hz) * _dirichlet(offset, self._count)
-            for offset in (share - 1, share + 1)
-        )
+        offsets = np.add.outer([-1, 1], frequency_hz / self._nominal_hz)
+        tone, image = np.sinc(offsets) / np.sinc(offsets / self._count)
         return np.asarray(pairs.real / (tone + image) + 1j * pairs.imag / (tone - image))
 
     def _frequencies_hz(self, pairs: Complexes) -> Floats:
@@ -73,8 +76,3 @@ class Orthogonal(Unsteered):
         power = (means.real**2 + means.imag**2).sum(axis=0)
         ratio = np.divide(cross, power, out=np.full(len(power), math.nan), where=power > 0)
         return np.asarray(np.arctan(ratio / 2) / math.pi / self._grid.step_s)
-
-
-def _dirichlet(offset_cycles: float, count: int) -> float:
-    angle = math.pi * offset_cycles
-    return math.sin(angle) / (count * math.sin(angle / count)) if angle else 1.0

@@ -137,7 +137,8 @@ class AnyOrder(TaylorFourier):
     """The fit that users can shape, with the derivatives of every channel."""
 
     def __init__(self, settings: Settings, nominal_hz: int, sample_rate_hz: float) -> None:
-        self._nominal_hz, self._tracking = nominal_hz, settings.tracking is not False
+        self._nominal_hz = nominal_hz
+        self._tracking = settings.order > 0 if settings.tracking is None else settings.tracking
         super().__init__(powers(settings), nominal_hz, sample_rate_hz)
         self.has_derivatives = settings.order > 0
         # With under a cycle for each term, a harmonic can lead the fit astray.

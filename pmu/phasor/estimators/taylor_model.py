@@ -103,6 +103,10 @@ class TaylorModel:
         mix = ((1 + 1j) * np.eye(len(harmonics)) + (1 - 1j) * mirror) / 2
         return np.kron(mix, np.eye(self.order + 1)).astype(np.complex128)
 
+    @property
+    def from_real(self) -> Complexes:
+        return self.to_real.conj().T
+
     def noise_gain(self, taps: Complexes) -> float:
         """Of the fundamental's taps, over that of a one-cycle DFT."""
         return float(np.vdot(taps, taps).real) * self.samples_per_cycle / 2
@@ -119,8 +123,9 @@ class TaylorModel:
 
 def refuse_noise_gain(gain: float, remedy: str) -> None:
     if not gain <= MAX_NOISE_GAIN:
+        times = f"{gain:.3g}" if gain < 1e12 else "over 1e12"
         raise InputError(
-            f"the design is ill-conditioned: it passes {gain:.3g} times the noise power of a "
+            f"the design is ill-conditioned: it passes {times} times the noise power of a "
             f"one-cycle DFT, and the limit is {MAX_NOISE_GAIN}; {remedy}"
         )
 
@@ -144,18 +149,12 @@ class TaylorEstimator(Unsteered):
                     grid.undo(harmonic * nominal_hz, model.order) * to_seconds
                 )
 
-    def _fit(
-        self, states: Complexes, steps: float, tracked_hz: float, reference: Sequence[int]
-    ) -> Fit:
+    def _fit(self, states: Complexes, steps: float, reference: Sequence[int]) -> Fit:
         """From the reported `states`, by channel, as they were `steps` before the instant."""
         model, count, nominal_hz = self._model, self.highest_harmonic, self._nominal_hz
         matrices = self._undo
         if steps:
             matrices = matrices @ model.shift(steps) * model.turns(steps)[:count, None, None]
         envelopes = (matrices @ states.reshape(len(states), count, -1, 1))[..., 0]
-        if not model.order:  # only derivatives tell how far down the grid's droop a tone lies
-            for row in range(count):
-                gains = [self._grid.gain((row + 1) * hz) for hz in (nominal_hz, tracked_hz)]
-                envelopes[:, row] *= gains[0] / gains[1]
         fit = taylor_fit(envelopes[:, 0], nominal_hz, nominal_hz, reference)
         return replace(fit, harmonics=envelopes[:, 1:, 0]) if count > 1 else fit
