@@ -13,7 +13,7 @@ import numpy as np
 
 from pmu._kernels import cycles as kernel
 from pmu.arrays import Complexes, Floats
-from pmu.phasor.estimators.base import Fit
+from pmu.phasor.estimators.base import LONGEST_SHORT_CYCLES, Fit
 from pmu.phasor.window import Instant
 
 CENTRE_CYCLES = 3
@@ -46,8 +46,7 @@ class Survey:
     def __init__(self, window_cycles: float, steered: bool) -> None:
         """Unless it is `steered`, it takes nothing from the fit."""
         self._steered = steered
-        # A long window finds the frequency for itself, since its filters may pass only a sliver.
-        self.long = window_cycles > CENTRE_CYCLES + 0.5
+        self.long = window_cycles > LONGEST_SHORT_CYCLES
 
     def start_s(self, end_s: float, tracked_hz: float) -> float:
         return end_s - self._cycles(end_s, tracked_hz) / tracked_hz
@@ -72,7 +71,7 @@ class Survey:
         found_hz = fit.frequency_hz
         if self.long or not self._steered:
             found_hz = tracked_hz * (1 + _turns_per_cycle(phasors))
-        jump = _long_jump(phasors) if self.long else _short_jump(phasors)
+        jump = _long_jump(phasors) if self.long else short_jump(phasors)
         return Reading(
             tracked_hz=found_hz,
             ac_rms=math.sqrt(max(0.0, *centre)),
@@ -112,7 +111,7 @@ def _taper(count: int) -> Floats:
     return np.hanning(count + 2)[1:-1]
 
 
-def _short_jump(phasors: Complexes) -> float:
+def short_jump(phasors: Complexes) -> float:
     """The magnitude that the strongest phase needs for these three cycles to count as steady."""
     return float(
         max(

@@ -8,6 +8,7 @@ import numpy as np
 from pmu.arrays import Bools, Complexes, Floats
 from pmu.phasor.estimators import make_estimator
 from pmu.phasor.estimators.base import Fit
+from pmu.phasor.memory import Memory
 from pmu.phasor.reference import CENTRE_CYCLES, Reading, Survey
 from pmu.phasor.window import Instant
 from pmu.plan import Plan
@@ -16,6 +17,7 @@ from pmu.response import Correction
 from pmu.stream.buffer import spoiled_channels
 
 _MAX_REFITS = 8
+_COARSE_SAMPLES = 16  # with fewer in a cycle, the frequency that the survey finds is rougher
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +52,9 @@ class Tracker:
         self._correction = Correction(plan.channels)
         future_s = estimator.half_window_s(self._nominal_hz)
         self._survey = Survey(2 * future_s * self._nominal_hz, estimator.steers)
+        self._tolerance_hz = estimator.tolerance_hz
+        if not estimator.steers:
+            self._tolerance_hz *= max(1, _COARSE_SAMPLES * self._nominal_hz / sample_rate_hz)
         self._orders = np.arange(1, estimator.highest_harmonic + 1, dtype=float)
         self._clean = range(0)  # samples that are known to be sound in every channel
 
@@ -60,12 +65,8 @@ class Tracker:
         patience_s = centre_s + max(centre_s, end_s)
         self._patience_frames = math.ceil(patience_s * plan.frame_rate)
         self._lost_frames = self._patience_frames  # nothing yet shows a signal in range
-        # An observer still feels a jump that the survey has left behind.
         past_s = estimator.past_s(self._nominal_hz)
-        unseen_s = past_s + self._survey.start_s(future_s, self._nominal_hz)
-        lags = past_s > future_s and unseen_s > 0
-        self._memory_frames = math.ceil(unseen_s * plan.frame_rate) if lags else 0
-        self._shaken_frames = 0
+        self._memory = Memory(past_s) if past_s > future_s else None
 
     @property
     def expected_future_s(self) -> float:
@@ -81,24 +82,28 @@ class Tracker:
             if self._tracked_hz != self._nominal_hz:
                 held = self._attempt(instant, self._nominal_hz)
             self._tracked_hz, self._lost_frames = self._nominal_hz, 0
-            return self._upset(held, Flag.NO_SIGNAL)
+            return self._estimate(held, Flag.NO_SIGNAL)
 
         final = self._refit(instant, held)
         self._lost_frames = 0 if final.settled else self._lost_frames + 1
         if self._lost_frames > self._patience_frames:
             self._tracked_hz = self._nominal_hz
-            return self._upset(replace(held, spoiled=np.ones_like(held.spoiled)), Flag.OUT_OF_RANGE)
+            blank = replace(held, spoiled=np.ones_like(held.spoiled))
+            return self._estimate(blank, Flag.OUT_OF_RANGE)
         # A jump misleads a short window about the frequency, but hardly moves a long one's mean.
         if not (final.settled and (final.reading.steady or self._survey.long)):
-            return self._upset(held, Flag.TRANSIENT)
+            return self._estimate(held, Flag.TRANSIENT)
 
         self._tracked_hz = self._in_range(final.reading.tracked_hz)
-        if not final.reading.steady:
-            return self._upset(final, Flag.TRANSIENT)
-        if self._shaken_frames:
-            self._shaken_frames -= 1
-            return self._estimate(final, Flag.TRANSIENT)
-        return self._estimate(final, NO_FLAGS)
+        steady = final.reading.steady and not self._remembers_a_jump(instant, final)
+        return self._estimate(final, NO_FLAGS if steady else Flag.TRANSIENT)
+
+    def _remembers_a_jump(self, instant: Instant, attempt: _Attempt) -> bool:
+        if self._memory is None:
+            return False
+        end_s = self._estimator.half_window_s(attempt.tracked_hz)
+        usable = [row for row in self._reference if not attempt.spoiled[row]]
+        return self._memory.holds_a_jump(instant, end_s, attempt.tracked_hz, usable)
 
     def _refit(self, instant: Instant, attempt: _Attempt) -> _Attempt:
         for _ in range(_MAX_REFITS):
@@ -117,7 +122,7 @@ class Tracker:
         with np.errstate(invalid="ignore"):  # a spoiled channel may hold infinities
             fit = self._estimator.estimate(instant, tracked_hz, usable)
         reading = self._survey.read(instant, end_s, tracked_hz, fit, usable)
-        near = abs(reading.tracked_hz - tracked_hz) < self._estimator.tolerance_hz
+        near = abs(reading.tracked_hz - tracked_hz) < self._tolerance_hz
         return _Attempt(tracked_hz, fit, reading, spoiled, flags, near and reading.has_fundamental)
 
     def _spoiled(self, instant: Instant, start_s: float, end_s: float) -> tuple[Bools, Flag]:
@@ -142,10 +147,6 @@ class Tracker:
 
     def _in_range(self, frequency_hz: float) -> float:
         return min(max(frequency_hz, self._lowest_hz), self._highest_hz)
-
-    def _upset(self, attempt: _Attempt, reason: Flag) -> Estimate:
-        self._shaken_frames = self._memory_frames
-        return self._estimate(attempt, reason)
 
     def _estimate(self, attempt: _Attempt, doubt: Flag) -> Estimate:
         """With any `doubt`, it has no rates of change."""

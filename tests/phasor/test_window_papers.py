@@ -173,7 +173,7 @@ def test_orthogonal_filters_are_sensitive_to_an_interharmonic():
             ("ipdft", {"cycles": 2}),
             ("ipdft", {"cycles": 4, "window": "blackman"}),
             ("ipdft", {"cycles": 10, "window": "hamming"}),
-            ("ipdft", {"window": "rectangular", "samples_per_cycle": 17}),
+            ("ipdft", {"window": "hamming", "samples_per_cycle": 17}),
         ]
     ),
 )

@@ -11,6 +11,7 @@ from pmu.arrays import Complexes, Floats
 from pmu.phasor.window import Instant
 
 TRACKING_RANGE = 0.18  # around nominal: IEC 61000-4-30's 15 %, and room to spare
+LONGEST_SHORT_CYCLES = 3.5  # a longer window's filters may pass too little to find the signal by
 
 
 @dataclass(frozen=True, slots=True)

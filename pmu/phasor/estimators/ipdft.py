@@ -6,7 +6,7 @@ The paper neglects the negative-frequency image. Here it is taken out, round by 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -28,7 +28,8 @@ _FRACTIONS = np.linspace(0, 1, 16385)
 
 class Settings(Table, frozen=True, kw_only=True):
     cycles: Annotated[int, Meta(ge=2, le=32)] = 3
-    window: windows.CosineSum = "hann"
+    # A rectangle's side bins vanish at nominal, and could not tell on which side a tone lies.
+    window: Literal["hann", "hamming", "blackman"] = "hann"
     samples_per_cycle: SamplesPerCycle = 32
 
     def __post_init__(self) -> None:

@@ -18,6 +18,7 @@ from pmu.plan import Plan
 
 MAX_MEMORY_CYCLES = 100
 _FORGOTTEN = 1e-5  # the most that samples older than its memory may add to a state, per unit
+_TOO_SLOW = f"the design is too slow: it does not settle in {MAX_MEMORY_CYCLES} cycles"
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,7 @@ class Design:
         tails = np.cumsum(np.abs(responses[:, ::-1]), axis=1).max(axis=0)
         memory_steps = 1 + int(np.count_nonzero(~(tails < _FORGOTTEN)))
         if memory_steps > MAX_MEMORY_CYCLES * model.samples_per_cycle:
-            raise InputError(
-                f"the design is too slow: it does not settle in {MAX_MEMORY_CYCLES} cycles; "
-                f"{remedy}"
-            )
+            raise InputError(f"{_TOO_SLOW}; {remedy}")
         return cls(model, loop, gain, memory_steps, readout)
 
     def run(self, samples: Floats, states: Floats) -> None:
@@ -74,6 +72,8 @@ def stable_loop(
             f"the design is unstable: it has a pole at radius {radius:.6g}, and all must lie "
             f"inside the unit circle; {remedy}"
         )
+    if radius ** (MAX_MEMORY_CYCLES * model.samples_per_cycle) > _FORGOTTEN:
+        raise InputError(f"{_TOO_SLOW}; {remedy}")
     real_loop = model.to_real @ loop @ model.from_real
     return real_loop.real.copy(), (model.to_real @ gain).real.copy()
 

@@ -15,6 +15,7 @@ from pmu._kernels import taylor_fourier as kernel
 from pmu.arrays import Complexes, Floats
 from pmu.phasor.estimators import least_squares, windows
 from pmu.phasor.estimators.base import (
+    LONGEST_SHORT_CYCLES,
     TRACKING_RANGE,
     Estimator,
     Fit,
@@ -142,8 +143,9 @@ class AnyOrder(TaylorFourier):
         super().__init__(powers(settings), nominal_hz, sample_rate_hz)
         self.has_derivatives = settings.order > 0
         # With under a cycle for each term, a harmonic can lead the fit astray.
-        self.steers = self._tracking and 1 <= settings.order <= settings.length_cycles - 1
-        if not self._tracking:
+        sound = 2 <= settings.order + 1 <= settings.length_cycles <= LONGEST_SHORT_CYCLES
+        self.steers = self._tracking and sound
+        if not self.steers:
             self.tolerance_hz = Unsteered.tolerance_hz
         self._orders = np.arange(settings.order + 1)
         self._factorials = np.array([math.factorial(k) for k in self._orders])

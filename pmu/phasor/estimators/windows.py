@@ -7,7 +7,6 @@ import numpy as np
 
 from pmu.arrays import Floats
 
-CosineSum = Literal["rectangular", "hann", "hamming", "blackman"]
 WindowName = Literal["rectangular", "hann", "hamming", "blackman", "kaiser", "tukey", "spline"]
 
 COSINE_SUMS = {
