@@ -236,6 +236,11 @@ def test_skew_and_sensor_response_are_undone_in_harmonics_and_derivatives():
         ("ackermann", {"emulate": "kalman", "decay_per_cycle": 1}, "expected only one"),
         ("kalman", {"process_variance": 1e-12, "measurement_variance": 1e6}, "too slow"),
         ("kalman", {"order": 0, "measurement_variance": 1e12}, "too slow"),
+        (
+            "kalman",
+            {"order": 0, "measurement_variance": 1e-12, "process_variance": 1e5},
+            "the design is",
+        ),
         ("kalman", {"measurement_variance": 0}, "measurement_variance: 0 is not allowed"),
         ("kalman-fourier", {"harmonics": 50}, "makes 450 states, and the limit is 192"),
         ("kalman-fourier", {"samples_per_cycle": 16}, "harmonic 7 needs 21 samples_per_cycle"),

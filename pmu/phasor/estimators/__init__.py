@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from pmu.errors import InputError
 from pmu.formats.toml import Table, convert
 from pmu.phasor.estimators import (
@@ -75,7 +77,12 @@ def check_tables(tables: Tables) -> None:
 
 def make_estimator(plan: Plan, sample_rate_hz: float) -> Estimator:
     method, settings = _choose(plan.estimator, plan.parameters, "parameters")
-    return method.build(settings, plan, sample_rate_hz)
+    try:
+        return method.build(settings, plan, sample_rate_hz)
+    except LinAlgError:
+        raise InputError(
+            "the design is ill-conditioned: its equations are singular; try milder parameters"
+        ) from None
 
 
 def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> Estimator:

@@ -1,4 +1,4 @@
-"""The interpolated DFT (Offelli and Petri), as in Rodríguez Guerrero (2022), eq. 44 to 52.
+"""The interpolated DFT (Offelli and Petri, 1989), as in Rodríguez Guerrero (2022), eq. 44 to 52.
 
 The paper neglects the negative-frequency image. Here it is taken out, round by round.
 """

@@ -40,7 +40,7 @@ def noise_input(model: TaylorModel) -> Floats:
 def steady_state(model: TaylorModel, settings: Settings) -> tuple[Complexes, Complexes]:
     """The gain G and the covariance P at which eq. 2.4.2 comes to rest."""
     output, gamma = model.output, noise_input(model)
-    # The doubling algorithm (Anderson, 1978): each round takes the recursion twice as far.
+    # Doubling: each round takes the recursion twice as far.
     # Only the ratio of the variances matters, so M is in units of the measurement's.
     ratio = settings.process_variance / settings.measurement_variance
     carry, seen = model.transition(), np.outer(output, output).astype(complex)

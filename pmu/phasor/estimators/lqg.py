@@ -10,10 +10,13 @@ from functools import lru_cache
 import numpy as np
 
 from pmu.arrays import Complexes, Floats
+from pmu.errors import InputError
 from pmu.phasor.estimators import kalman
 from pmu.phasor.estimators.observer import MAX_MEMORY_CYCLES, Design, Observer, stable_loop
 from pmu.phasor.estimators.taylor_model import FOURIER_HARMONICS, FourierHarmonics, TaylorModel
 from pmu.plan import Plan
+
+_MAX_CONDITION = 1e7  # of the calibration
 
 
 class Settings(kalman.Settings, frozen=True, kw_only=True):
@@ -39,8 +42,11 @@ def design(settings: Settings) -> Design:
     prediction = transition - (gamma @ feedback).T
     remedy = "raise control_weight, or change the variances"
     real = stable_loop(model, prediction, gain, remedy)
-    with np.errstate(over="ignore", invalid="ignore"):  # such a design is refused below
-        readout = np.linalg.inv(_settled_states(model, *real)).astype(complex)
+    with np.errstate(over="ignore", invalid="ignore"):
+        settled = _settled_states(model, *real)
+    if not (np.isfinite(settled).all() and np.linalg.cond(settled) < _MAX_CONDITION):
+        raise InputError(f"the design is ill-conditioned: it loses the derivatives; {remedy}")
+    readout = np.linalg.inv(settled).astype(complex)
     phasors = slice(None, None, model.order + 1)
     readout[phasors] = model.from_real[phasors]
     return Design.of(model, *real, readout, remedy)
