@@ -18,7 +18,7 @@ frequency.base_hz = 49.9
 [voltage]
 rms = 230
 unbalance = [1.03, 1, 1]
-interharmonics = [{ frequency_hz = 437, rms = 2 }]
+interharmonics = [{ frequency_hz = 439.12, rms = 2 }] # on a bin, so every window reads alike
 variations = [
     { start_s = 1, end_s = 1.2, change = -0.5, phases = "B" },
     { start_s = 10, change = -0.3, phases = "C" },
@@ -102,7 +102,7 @@ def test_it_reaches_every_output_and_an_open_event_is_reported_at_shutdown(start
     tones = found["spectrum"][20]["channels"]["VB"]["components"]
     assert [(tone["frequency"], tone["rms"]) for tone in tones] == [
         pytest.approx((49.9, 230), abs=1e-3),
-        pytest.approx((437, 2), abs=1e-3),
+        pytest.approx((439.12, 2), abs=1e-3),
     ]
 
 
