@@ -36,11 +36,14 @@ TOTAL_W = 3.03 * 230 * 10 * 0.5
 
 def advance(rig, seconds):
     """In steps that the worker is given time for, as it would be on the real clock."""
+
+    def caught_up():
+        report = rig.state.quality.report
+        return report and rig.clock.now_ns() - report.time_ns < 0.6e9
+
     for _ in range(seconds):
-        reports = rig.metrics()["pmu_spectrum_reports_total"]
         rig.clock.advance(1)
-        due = reports + 3
-        wait_for(lambda due=due: rig.metrics()["pmu_spectrum_reports_total"] >= due)
+        wait_for(caught_up)
 
 
 def analog_values(pdc, rig, tmp_path):
