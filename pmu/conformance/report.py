@@ -49,7 +49,7 @@ def rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
     test, findings = outcome
     checks = [check for check in findings.checks if check.limit is not None or not test.required]
     for number, check in enumerate(checks):
-        worst = f"{figure(check.worst)} {check.unit}" if check.worst < math.inf else UNBOUNDED
+        worst = f"{_figure(check.worst)} {check.unit}" if check.worst < math.inf else UNBOUNDED
         cells = ("" if number else test.name, check.quantity, worst)
         if check.limit is None:
             yield (*cells, "", "", "")
@@ -114,7 +114,7 @@ def _test(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def figure(value: float) -> str:
+def _figure(value: float) -> str:
     return f"{value:.1e}" if 0 < value < 1e-3 else f"{value:.4g}" if value > 1 else f"{value:.3g}"
 
 

@@ -36,6 +36,7 @@ class _Attempt:
     fit: Fit
     reading: Reading
     spoiled: Bools
+    usable: list[int]  # the reference's channels that are not spoiled
     flags: Flag
     settled: bool
 
@@ -76,7 +77,7 @@ class Tracker:
     def measure(self, instant: Instant) -> Estimate:
         """Estimate one frame. On `WindowUnavailableError` nothing has changed: try again later."""
         held = self._attempt(instant, self._tracked_hz)
-        if all(held.spoiled[row] for row in self._reference):
+        if not held.usable:
             return self._estimate(held, held.flags)
         if held.reading.ac_rms <= self._dead_level_rms:
             if self._tracked_hz != self._nominal_hz:
@@ -102,8 +103,7 @@ class Tracker:
         if self._memory is None:
             return False
         end_s = self._estimator.half_window_s(attempt.tracked_hz)
-        usable = [row for row in self._reference if not attempt.spoiled[row]]
-        return self._memory.holds_a_jump(instant, end_s, attempt.tracked_hz, usable)
+        return self._memory.holds_a_jump(instant, end_s, attempt.tracked_hz, attempt.usable)
 
     def _refit(self, instant: Instant, attempt: _Attempt) -> _Attempt:
         for _ in range(_MAX_REFITS):
@@ -123,7 +123,8 @@ class Tracker:
             fit = self._estimator.estimate(instant, tracked_hz, usable)
         reading = self._survey.read(instant, end_s, tracked_hz, fit, usable)
         near = abs(reading.tracked_hz - tracked_hz) < self._tolerance_hz
-        return _Attempt(tracked_hz, fit, reading, spoiled, flags, near and reading.has_fundamental)
+        settled = near and reading.has_fundamental
+        return _Attempt(tracked_hz, fit, reading, spoiled, usable, flags, settled)
 
     def _spoiled(self, instant: Instant, start_s: float, end_s: float) -> tuple[Bools, Flag]:
         """Windows overlap, so only what is new in this one is looked at."""

@@ -59,7 +59,8 @@ def estimator_names(tables: Tables) -> list[str]:
 
 
 def check_name(name: str, tables: Tables, key: str) -> None:
-    if name not in METHODS and name not in (names := estimator_names(tables)):
+    if name not in tables and not _is_method(name):
+        names = estimator_names(tables)
         raise InputError(f"{key}: {name} is not available; expected {' or '.join(names)}")
 
 
@@ -67,10 +68,10 @@ def check_tables(tables: Tables) -> None:
     """Refuse a wrong key or value, even in a table that nothing uses."""
     for name, table in tables.items():
         key, method = f"estimators.{name}", table.get("method", name)
-        if "method" not in table and name not in estimator_names({}):
+        if "method" not in table and not _is_method(name):
             raise InputError(f"{key}.method: missing; a name of your own needs one")
         check_name(str(method), {}, f"{key}.method")
-        if method != name and name in estimator_names({}):
+        if method != name and _is_method(name):
             raise InputError(f"{key}.method: {name} is a method itself; choose another name")
         _choose(name, table, key)
 
@@ -92,6 +93,10 @@ def check_estimator(plan: Plan, sample_rate_hz: float, key: str) -> Estimator:
     except InputError as error:
         key = f"estimators.{plan.estimator}" if plan.parameters else key
         raise InputError(f"{key}: {error}") from None
+
+
+def _is_method(name: str) -> bool:
+    return name in METHODS or name in plugin.installed()
 
 
 def _choose(name: str, table: dict[str, Any], key: str) -> tuple[Method, Table]:

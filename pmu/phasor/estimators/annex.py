@@ -15,6 +15,7 @@ import numpy as np
 from pmu.errors import InputError
 from pmu.phasor.estimators.base import Estimator, Fit
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
+from pmu.phasor.estimators.windows import cosine_sum
 from pmu.phasor.sequence import FORTESCUE
 from pmu.phasor.window import Instant
 from pmu.plan import Plan
@@ -99,5 +100,5 @@ def _class_m_bank(plan: Plan, sample_rate_hz: float) -> FilterBank:
     # Half a sample more at each end, so that no rounding of the instant can drop an end tap.
     half_s = (length_s + 1 / sample_rate_hz) / 2
     times_s = np.linspace(-half_s, half_s, TABLE_POINTS)
-    hamming = 0.54 + 0.46 * np.cos(math.tau * times_s / length_s)
+    hamming = cosine_sum("hamming", times_s / length_s)
     return FilterBank((hamming * np.sinc(4 * reference_hz * times_s))[None], half_s)

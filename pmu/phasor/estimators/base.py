@@ -91,11 +91,11 @@ def taylor_fit(
     envelopes: Complexes, carrier_hz: float, nominal_hz: int, reference: Sequence[int]
 ) -> Fit:
     """From each channel's envelope on the carrier, and such derivatives in seconds as it has."""
+    if envelopes.shape[1] == 1:
+        return Fit(envelopes[:, 0], math.nan, math.nan)
     padded = np.full((len(envelopes), 3), complex(math.nan, math.nan))
     padded[:, : envelopes.shape[1]] = envelopes[:, :3]
     offset_hz, rocof = angle_derivatives(padded[list(reference)].tolist())
-    if envelopes.shape[1] == 1:
-        return Fit(padded[:, 0], math.nan, math.nan)
     # de la O Serna (2007), eq. 13
     value, first, second = padded.T
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a zero has no angle

@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes
+from pmu.arrays import Complexes, Floats
 from pmu.formats.toml import Table
 from pmu.phasor.estimators.base import Fit, Unsteered
 from pmu.phasor.estimators.fir import Fir, delayed
@@ -33,6 +33,17 @@ class Settings(Table, frozen=True, kw_only=True):
 def one_cycle(count: int) -> Complexes:
     """The taps for the RMS phasor at the window's centre: a cosine, and a sine in quadrature."""
     return np.array([math.sqrt(2) / count * np.exp(-1j * math.tau * centred(count) / count)])
+
+
+def dirichlet(offsets_bins: Floats, count: int) -> Floats:
+    """The gain of a DFT of `count` samples, for tones that far from its bin."""
+    return np.asarray(np.sinc(offsets_bins) / np.sinc(offsets_bins / count))
+
+
+def without_image(outputs: Complexes, tone_gain: Floats, image_gain: Floats) -> Complexes:
+    """The phasors behind a filter's outputs. The image acts on cosine and sine oppositely."""
+    real, imag = outputs.real / (tone_gain + image_gain), outputs.imag / (tone_gain - image_gain)
+    return np.asarray(real + 1j * imag)
 
 
 class Dft(Unsteered):

@@ -15,6 +15,7 @@ from pmu.arrays import Complexes, Floats
 from pmu.formats.toml import Table
 from pmu.phasor.estimators import windows
 from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, Unsteered
+from pmu.phasor.estimators.dft import dirichlet, without_image
 from pmu.phasor.estimators.fir import Fir, delayed
 from pmu.phasor.estimators.grid import centred, grid_for
 from pmu.phasor.estimators.taylor_model import SamplesPerCycle
@@ -42,13 +43,10 @@ class Settings(Table, frozen=True, kw_only=True):
 
 def spectrum(settings: Settings, offsets_bins: Floats) -> Floats:
     """W, eq. 46, scaled to 1 at its centre. It is real, since the window is symmetric."""
-    terms, count = (
-        windows.COSINE_SUMS[settings.window],
-        settings.cycles * settings.samples_per_cycle,
-    )
+    terms = windows.COSINE_SUMS[settings.window]
     shifted = offsets_bins[..., None] + np.arange(1 - len(terms), len(terms))
     shares = np.array([*terms[:0:-1], 2 * terms[0], *terms[1:]]) / (2 * terms[0])
-    return np.asarray(np.sinc(shifted) / np.sinc(shifted / count) @ shares)
+    return np.asarray(dirichlet(shifted, settings.cycles * settings.samples_per_cycle) @ shares)
 
 
 @lru_cache(maxsize=32)
@@ -98,8 +96,7 @@ class InterpolatedDft(Unsteered):
         offsets = self._bins + np.multiply.outer([-1, 1], tones)[..., None]
         tone, image = spectrum(self._settings, offsets)
         nearest = (np.arange(len(tones)), np.abs(offsets[0]).argmin(axis=1))
-        peaks, own, other = spectra[:, *nearest], tone[nearest], image[nearest]
-        phasors = peaks.real / (own + other) + 1j * peaks.imag / (own - other)
+        phasors = without_image(spectra[:, *nearest], tone[nearest], image[nearest])
         return phasors, spectra - phasors.conj()[..., None] * image
 
     def _interpolate(self, spectra: Complexes) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from pmu.arrays import Complexes, Floats
 from pmu.formats.toml import Table
 from pmu.phasor.estimators.base import Fit, Unsteered
-from pmu.phasor.estimators.dft import one_cycle
+from pmu.phasor.estimators.dft import dirichlet, one_cycle, without_image
 from pmu.phasor.estimators.fir import Fir, delayed
 from pmu.phasor.estimators.grid import centred, grid_for
 from pmu.phasor.estimators.taylor_model import SamplesPerCycle
@@ -60,10 +60,8 @@ class Orthogonal(Unsteered):
         return Fit(phasors, float(self._frequencies_hz(middle).mean()), rocof)
 
     def _corrected(self, pairs: Complexes, frequency_hz: float | Floats) -> Complexes:
-        """Each filter's gain is that for the tone, plus or minus that for its image."""
         offsets = np.add.outer([-1, 1], frequency_hz / self._nominal_hz)
-        tone, image = np.sinc(offsets) / np.sinc(offsets / self._count)
-        return np.asarray(pairs.real / (tone + image) + 1j * pairs.imag / (tone - image))
+        return without_image(pairs, *dirichlet(offsets, self._count))
 
     def _frequencies_hz(self, pairs: Complexes) -> Floats:
         """Eq. 27, from each sample to the next, over all phases.

@@ -48,9 +48,7 @@ class Settings(least_squares.Settings, frozen=True, kw_only=True):
 @dataclass(frozen=True)
 class Weighting:
     cycles: float
-    weights: (
-        Floats  # a function across the window for each term; the residual is orthogonal to each
-    )
+    weights: Floats  # one function across the window a term; the residual is orthogonal to each
     smoothing: float = 0.0  # the phasor is p0 plus this much of p2
 
 
