@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pmu.phasor.estimators import METHODS
 from tests.daemon.clients import CFG3, tshark
 from tests.daemon.test_faults import LIGHT
 from tests.daemon.test_reload import change_count
@@ -13,6 +14,15 @@ frequency.base_hz = 60.1
 voltage = { rms = 120, harmonics = [{ order = 5, fraction = 0.05 }] }
 """
 KALMAN = f'{LIGHT}station.estimator = "kalman-fourier"\n'
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_can_be_the_stations(start, name):
+    rig = start(f'{LIGHT}station.estimator = "{name}"\n')
+    rig.clock.advance(0.6)
+    frame = rig.state.frame
+    assert (abs(frame.phasors[0]), frame.flags) == (pytest.approx(120, rel=1e-3), 0)
+    assert frame.frequency_hz == pytest.approx(60, abs=0.01)
 
 
 def test_messages_carry_derivatives_and_harmonics(start):

@@ -246,6 +246,7 @@ def test_skew_and_sensor_response_are_undone_in_harmonics_and_derivatives():
         ("kalman-fourier", {"samples_per_cycle": 16}, "harmonic 7 needs 21 samples_per_cycle"),
         ("lqg-fourier", {"order": 4, "control_weight": 1}, "unstable: it has a pole at radius 1"),
         ("lqg-fourier", {"process_variance": 1, "control_weight": 1}, "ill-conditioned"),
+        ("ackermann", {"order": 0, "emulate": "lqg"}, "drains the phasor"),
         ("lqg", {"order": 0}, "drains the phasor"),
         ("taylor-fourier", {"order": 5, "cycles": 1}, "ill-conditioned: it passes"),
         ("taylor-fourier", {"harmonics": 3, "cycles": 2}, "63 samples cannot fix 96 unknowns"),

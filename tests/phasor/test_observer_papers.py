@@ -126,6 +126,21 @@ def test_given_kalmans_poles_ackermann_emulates_it(form):
     )
 
 
+@pytest.mark.parametrize("kind", ["Settings", "FourierSettings"])
+def test_emulating_lqg_takes_the_poles_of_that_form(kind):
+    emulator = ackermann.design(getattr(ackermann, kind)(emulate="lqg"))
+    own, wanted = map(np.linalg.eigvals, (emulator.loop, lqg.design(getattr(lqg, kind)()).loop))
+    assert np.abs(own[:, None] - wanted).min(axis=0).max() < 1e-6
+
+
+def test_poles_are_placed_accurately_with_the_most_states():
+    settings = kalman.FourierSettings(samples_per_cycle=64)
+    model, poles = settings.model(), np.linalg.eigvals(kalman.design(settings).loop)
+    assert model.size == 192
+    gain, _ = kalman.steady_state(model, settings)
+    np.testing.assert_allclose(ackermann.place(model, poles), gain, rtol=1e-7)
+
+
 def test_the_predictor_needs_one_sample_of_the_grid_less():
     t, change_s = times(48_000, 0.4), 0.3 + 2.2 / 800
     samples = [carried(1, t, 50), carried(1, t, 50) + (t > change_s)]

@@ -9,6 +9,7 @@ from msgspec import Meta
 
 from pmu.arrays import Complexes
 from pmu.errors import InputError
+from pmu.formats.toml import convert
 from pmu.phasor.estimators import kalman, lqg
 from pmu.phasor.estimators.observer import Design, Observer, with_gain
 from pmu.phasor.estimators.taylor_model import (
@@ -73,10 +74,10 @@ def choose_poles(settings: Settings, model: TaylorModel) -> Complexes:
     if settings.poles:
         return _checked(np.array([complex(*pole) for pole in settings.poles]), model.size)
     if settings.emulate:
+        method = kalman if settings.emulate == "kalman" else lqg
         shape = {key: getattr(settings, key) for key in TaylorSettings.__struct_fields__}
-        if settings.emulate == "kalman":
-            return np.linalg.eigvals(kalman.design(kalman.Settings(**shape)).loop).astype(complex)
-        return np.linalg.eigvals(lqg.design(lqg.Settings(**shape)).loop).astype(complex)
+        kind = method.FourierSettings if model.complete else method.Settings
+        return np.linalg.eigvals(method.design(convert(shape, kind)).loop).astype(complex)
     if settings.decay_per_cycle or model.complete or model.order not in _THESIS:
         decay = (settings.decay_per_cycle or _DECAY_PER_CYCLE) / model.samples_per_cycle
         return np.repeat(math.exp(-decay) * model.turns(1), model.order + 1)
