@@ -12,6 +12,7 @@ from pmu.cli.analyze import analyze
 from pmu.cli.check import check
 from pmu.cli.conformance import conformance
 from pmu.cli.listen import listen
+from pmu.cli.modes import modes
 from pmu.cli.run import run
 from pmu.cli.synth import synth
 from pmu.errors import InputError, explain
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, listen, analyze, conformance, synth):
+for command in (run, check, listen, analyze, modes, conformance, synth):
     app.command()(command)
 
 

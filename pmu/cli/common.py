@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast, get_args
@@ -11,6 +11,7 @@ import typer
 
 from pmu.channels import NominalFrequency
 from pmu.errors import InputError
+from pmu.formats.text import printable
 from pmu.standard import PerformanceClass
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from pmu.stream.block import Block, Watcher
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that already exist.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Duration = Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")]
 FrameRate = Annotated[
     int | None,
@@ -66,6 +68,22 @@ def check_class(name: str) -> PerformanceClass:
 def check_nominal_frequency(hertz: float | None) -> NominalFrequency | None:
     check_choice("--nominal-frequency", hertz, get_args(NominalFrequency))
     return cast(NominalFrequency, int(hertz)) if hertz else None
+
+
+def as_json(fields: dict[str, object]) -> str:
+    import msgspec
+
+    return msgspec.json.format(msgspec.json.encode({"version": 1} | fields)).decode() + "\n"
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """After a blank line."""
+    lines = [[*map(printable, row)] for row in (headings, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print()
+    for line in lines:
+        cells = (cell.ljust(width) for cell, width in zip(line, widths, strict=True) if width)
+        print("  ".join(cells).rstrip())
 
 
 @contextmanager

@@ -2,18 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib import resources
-from string import Template
 from typing import Any
 
-import msgspec
 import numpy as np
-from plotly.offline import get_plotlyjs
 
 from pmu import __version__
 from pmu.conformance import report
 from pmu.conformance.results import Curve, Outcome, failures
 from pmu.conformance.signals import Signals
+from pmu.formats import pages
 
 
 def as_html(signals: Signals, outcomes: Sequence[Outcome]) -> str:
@@ -36,14 +33,8 @@ def as_html(signals: Signals, outcomes: Sequence[Outcome]) -> str:
 
 def render(name: str, plots: object, **fields: str) -> str:
     """`fields` are HTML."""
-    folder = resources.files(__package__)
-    template = "".join(folder.joinpath(part).read_text("utf-8") for part in ("head.html", name))
-    return Template(template).substitute(
-        fields,
-        scope=escape(f"pmu {__version__}. {report.SCOPE}"),
-        plots=msgspec.json.encode(plots).decode().replace("<", "\\u003c"),
-        plotly=get_plotlyjs(),
-    )
+    scope = escape(f"pmu {__version__}. {report.SCOPE}")
+    return pages.render(__package__, name, plots, scope=scope, **fields)
 
 
 def _table(numbered: Iterable[tuple[int, Outcome]], columns: int) -> str:

@@ -40,3 +40,9 @@ def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
             if not any(folder.iterdir()):
                 folder.rmdir()
         raise
+
+
+def write_files(targets: Sequence[Path], texts: Sequence[str], overwrite: bool) -> None:
+    with staged(targets, overwrite) as drafts:
+        for draft, text in zip(drafts, texts, strict=True):
+            draft.write_text(text, encoding="utf-8")

@@ -1,6 +1,7 @@
 """Text as editors and recorders really save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from pmu.errors import InputError
@@ -11,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LEGACY_ENCODINGS = ["cp1252", "cp1251", "cp866", "gbk"]
 
 
 def read_small_file(path: Path, limit_bytes: int) -> bytes:
@@ -32,6 +34,15 @@ def unicode_encoding(head: bytes) -> str:
     if len(head) >= 4 and not head[0] and not head[2] and head[1]:
         return "utf-16-be"
     return "utf-8-sig"
+
+
+def guess_encoding(data: bytes) -> str:
+    """The code page of text that is not Unicode."""
+    from charset_normalizer import from_bytes  # slow to load, and seldom needed
+
+    words = dict.fromkeys(w for w in re.findall(rb"[A-Za-z\x80-\xff]+", data) if not w.isascii())
+    guess = from_bytes(b" ".join(words), cp_isolation=_LEGACY_ENCODINGS, threshold=1).best()
+    return guess.encoding if guess else "latin-1"
 
 
 def decode(data: bytes, encoding: str | None = None, errors: str = "strict") -> str:

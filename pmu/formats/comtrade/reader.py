@@ -11,11 +11,10 @@ from pmu.errors import InputError
 from pmu.formats.comtrade.header import parse_header
 from pmu.formats.comtrade.rows import read_rows
 from pmu.formats.comtrade.timeline import read_timeline
-from pmu.formats.text import decode, read_small_file
+from pmu.formats.text import decode, guess_encoding, read_small_file
 
 _MAX_HEADER_BYTES = 8 * 2**20
 _SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?-{2,} *file type[: ]+(CFG|INF|HDR|DAT)[^\n]*\n")
-_LEGACY_ENCODINGS = ["cp1252", "cp1251", "cp866", "gbk"]
 
 
 class Comtrade:
@@ -70,13 +69,7 @@ class Comtrade:
         except UnicodeError:
             if encoding:
                 raise InputError(f"{path}: is not {encoding} text") from None
-        from charset_normalizer import from_bytes  # slow to load, and seldom needed
-
-        words = dict.fromkeys(
-            w for w in re.findall(rb"[A-Za-z\x80-\xff]+", data) if not w.isascii()
-        )
-        guess = from_bytes(b" ".join(words), cp_isolation=_LEGACY_ENCODINGS, threshold=1).best()
-        encoding = guess.encoding if guess else "latin-1"
+        encoding = guess_encoding(data)
         self.notes.append(f"Names are read as {encoding}. If they look wrong, give the encoding.")
         return decode(data, encoding, errors="replace")
 

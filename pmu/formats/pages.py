@@ -1,0 +1,60 @@
+"""Reports as one HTML file, with everything that the plots need inside it."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib import resources
+from string import Template
+from typing import Any
+
+import msgspec
+from plotly.offline import get_plotlyjs
+
+BLUE, ORANGE, GREY = "#1f5fae", "#d9730d", "#8792a2"
+
+Figure = dict[str, Any]
+
+
+def render(package: str, name: str, plots: object, **fields: str) -> str:
+    """`name` is a template in `package`. `fields` are HTML."""
+    head = resources.files(__package__).joinpath("head.html").read_text("utf-8")
+    return Template(head + resources.files(package).joinpath(name).read_text("utf-8")).substitute(
+        fields,
+        plots=msgspec.json.encode(plots).decode().replace("<", "\\u003c"),
+        plotly=get_plotlyjs(),
+    )
+
+
+class Page:
+    """Headings, paragraphs, tables and rows of figures. All text is escaped."""
+
+    def __init__(self, kind: str, title: str) -> None:
+        self._fields = {"kind": escape(kind), "title": escape(title)}
+        self._parts: list[str] = []
+        self._figures: list[Figure] = []
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        lines = ["".join(f"<th>{escape(cell)}" for cell in headings)]
+        lines += ["".join(f"<td>{escape(cell)}" for cell in row) for row in rows]
+        body = "".join(f"<tr>{line}\n" for line in lines)
+        self._parts.append(f'<div class="tables"><div><table>\n{body}</table></div></div>')
+
+    def figures(self, *figures: Figure) -> None:
+        self._figures += figures
+        self._parts.append(f'<section class="plots">{"<div></div>" * len(figures)}</section>')
+
+    def html(self) -> str:
+        body = "\n".join(self._parts)
+        return render(__package__, "figures.html", self._figures, body=body, **self._fields)
+
+
+def figure(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: Any) -> Figure:
+    """Plotly reads tags in its text, so a trace's `name` and `text` must be escaped already."""
+    for axis, title in (("xaxis", x_title), ("yaxis", y_title)):
+        layout[axis] = {"title": {"text": escape(title, quote=False)}} | layout.get(axis, {})
+    return {"data": traces, "layout": layout}

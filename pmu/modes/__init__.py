@@ -1,0 +1,1 @@
+"""Electromechanical oscillation modes from phasor data. `docs/modes.md` has the method."""

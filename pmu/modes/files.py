@@ -1,0 +1,162 @@
+"""Reads the signals that `pmu modes` is asked for."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from pmu.errors import InputError
+from pmu.formats.sheets.layout import Column
+from pmu.formats.sheets.reader import Sheet
+from pmu.modes.grid import MAX_VALUES
+from pmu.modes.records import Series
+from pmu.modes.settings import MAX_SIGNALS
+
+_DATED_S = 1e8  # a time column that starts later than this has dates
+# Flags, and what repeats another signal or is only noise on a balanced grid.
+_NOT_BY_DEFAULT = re.compile(
+    r"(?i)(^|[\W_])(flags?|stat|status|quality|digital\d*|rocof|dfdt|dfreq)(~\d+| \(\d+\))?$"
+    r"|[VI](neg|zero)\d*_(mag|ang)$"
+)
+
+
+@dataclass(frozen=True)
+class Loaded:
+    sources: list[Series]
+    units: dict[str, str]  # by signal, where a file gives it
+    notes: list[str]
+
+
+def matches(patterns: Sequence[str], *names: str) -> bool:
+    return any(
+        name == pattern or fnmatchcase(name, pattern)
+        for pattern in map(str.casefold, patterns)
+        for name in map(str.casefold, names)
+    )
+
+
+def load(
+    paths: Sequence[Path],
+    patterns: Sequence[str],
+    span_s: tuple[float | None, float | None],
+    advance: Callable[[int], None],
+) -> Loaded:
+    """Files with the same columns and no time in common are pieces of one record."""
+    sheets = [*map(Sheet, paths)]
+    chosen = _choose(sheets, [*patterns])
+    first_s = min(map(_first_time_s, sheets))
+    limits_s = _on_the_axis(span_s, first_s)
+    pieces, room = [], MAX_VALUES
+    for sheet, columns in zip(sheets, chosen, strict=True):
+        if columns and len((piece := _read(sheet, columns, limits_s, room, advance)).times_s):
+            pieces.append((sheet.path, columns, piece))
+            room -= piece.values.size
+    if not pieces:
+        raise InputError(f"no row lies between --start and --end; the first is at {first_s:.3f} s")
+
+    joined: list[tuple[Path, list[Column], Series]] = []
+    for path, columns, piece in sorted(pieces, key=lambda each: each[2].times_s.min()):
+        for at, (_, _, before) in enumerate(joined):
+            if before.names == piece.names and before.times_s.max() <= piece.times_s.min():
+                times_s = np.r_[before.times_s, piece.times_s]
+                values = np.hstack([before.values, piece.values])
+                joined[at] = (*joined[at][:2], replace(before, times_s=times_s, values=values))
+                break
+        else:
+            joined.append((path, columns, piece))
+    joined.sort(key=lambda each: paths.index(each[0]))
+
+    labels = [path.stem for path, _, _ in joined]
+    if len(set(labels)) < len(labels):
+        labels = [f"{number}:{label}" for number, label in enumerate(labels, 1)]
+    sources = []
+    units: dict[str, str] = {}
+    for label, (_, columns, series) in zip(labels, joined, strict=True):
+        names = [f"{label}.{name}" if len(joined) > 1 else name for name in series.names]
+        units |= {name: column.unit for name, column in zip(names, columns, strict=True)}
+        sources.append(replace(series, names=names))
+    if len(units) > MAX_SIGNALS:
+        raise InputError(f"{len(units)} signals; choose up to {MAX_SIGNALS} with --columns")
+    notes = [f"{sheet.path.name}: {note}" for sheet in sheets for note in sheet.notes]
+    return Loaded(sources, units, notes)
+
+
+def _choose(sheets: list[Sheet], patterns: list[str]) -> list[list[Column]]:
+    def picked(sheet: Sheet, wanted: list[str]) -> list[Column]:
+        return [
+            each
+            for each in sheet.layout.columns
+            if matches(wanted, each.name, f"{sheet.path.stem}.{each.name}", *each.headings)
+        ]
+
+    def known(pattern: str) -> bool:
+        return any(picked(sheet, [pattern]) for sheet in sheets)
+
+    if patterns:
+        # A comma parts two patterns, unless it belongs to a name.
+        patterns = [
+            p.strip() for each in patterns for p in ([each] if known(each) else each.split(","))
+        ]
+        for pattern in patterns:
+            if not known(pattern):
+                names = [each.name for sheet in sheets for each in sheet.layout.columns]
+                raise InputError(
+                    f'--columns: none matches "{pattern}"; there are '
+                    f"{', '.join(names[:12])}{', ...' * (len(names) > 12)}"
+                )
+        chosen = [picked(sheet, patterns) for sheet in sheets]
+    else:
+        every = [sheet.layout.columns for sheet in sheets]
+        chosen = [[c for c in each if not _NOT_BY_DEFAULT.search(c.name)] or each for each in every]
+    if (count := max(map(len, chosen))) > MAX_SIGNALS:
+        raise InputError(f"{count} signals; choose up to {MAX_SIGNALS} with --columns")
+    if not count:
+        raise InputError(f"{sheets[0].path}: has no column after the time")
+    return chosen
+
+
+def _first_time_s(sheet: Sheet) -> float:
+    first_s = math.inf
+    for times_s, _ in sheet.chunks([]):
+        first_s = min(first_s, times_s.min(initial=math.inf))
+        if len(times_s) and times_s[-1] > times_s[0]:  # else the newest row comes first
+            break
+    if first_s == math.inf:
+        raise InputError(f"{sheet.path}: no row has a time that can be read")
+    return first_s
+
+
+def _on_the_axis(span_s: tuple[float | None, float | None], first_s: float) -> list[float]:
+    """A number that cannot be a time of the file counts from its first row."""
+    given = [each for each in span_s if each is not None]
+    all_early = max(given, default=0) < first_s
+    limits = []
+    for value, default in zip(span_s, (-math.inf, math.inf), strict=True):
+        counted = value is not None and value < _DATED_S and (all_early or first_s > _DATED_S)
+        limits.append(default if value is None else value + first_s * counted)
+    return limits
+
+
+def _read(
+    sheet: Sheet,
+    columns: list[Column],
+    limits_s: list[float],
+    room: int,
+    advance: Callable[[int], None],
+) -> Series:
+    times, values = [], []
+    for times_s, chunk in sheet.chunks([column.place for column in columns], advance):
+        inside = (times_s >= limits_s[0] - 1e-6) & (times_s <= limits_s[1] + 1e-6)
+        times.append(times_s[inside])
+        values.append(chunk[inside])
+        if (room := room - len(times[-1]) * max(len(columns), 4)) < 0:
+            raise InputError(
+                f"{sheet.path}: over {MAX_VALUES:,} values; choose fewer with --columns, "
+                "--start and --end"
+            )
+    names = [column.name for column in columns]
+    return Series(str(sheet.path), names, np.concatenate(times), np.vstack(values).T)

@@ -1,0 +1,65 @@
+"""What goes into an estimate of the modes, and what comes out."""
+
+from dataclasses import dataclass
+
+from pmu.arrays import Complexes, Floats
+from pmu.errors import InputError
+
+SUSTAINED_PERCENT = 1.0  # a mode whose damping is surely under this does not die out
+
+
+class NoEstimateError(InputError):
+    """The data is too short, too broken or too still to tell anything about its modes."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """Signals that share their timestamps. NaN is a dropout."""
+
+    origin: str  # for messages
+    names: list[str]
+    times_s: Floats
+    values: Floats  # by signal and time
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate, and the range that holds the truth nine times in ten."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Mode:
+    frequency_hz: Interval
+    damping_percent: Interval
+    energy_share: float  # of all that is in the band, with every signal scaled alike
+    shape: Complexes  # by signal: RMS in its own unit, and angle from the one that shows it best
+
+    @property
+    def sustained(self) -> bool:
+        return self.damping_percent.high < SUSTAINED_PERCENT
+
+
+@dataclass(frozen=True)
+class Response:
+    """One mode's part of the correlation tensor, from lag 1, and the pole that ERA finds in it."""
+
+    values: Floats
+    pole: complex | None  # per second; None if the signals cannot tell it from other modes
+
+
+@dataclass(frozen=True)
+class Estimate:
+    names: list[str]
+    start_s: float
+    end_s: float
+    used_s: float  # less than the span if there are gaps
+    rate_hz: float
+    band_hz: tuple[float, float]
+    modes: list[Mode]  # strongest first
+    responses: list[Response]  # by mode
+    in_band: Floats  # by signal and time: what lies in the band, in the signal's unit
+    left_out: dict[str, str]  # the reason, by signal

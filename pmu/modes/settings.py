@@ -1,0 +1,50 @@
+"""The keys of `[modes]`. `docs/configuration.md` explains them."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from pmu.formats.toml import Table
+
+BAND_HZ = (0.1, 3.0)
+LOWEST_HZ, HIGHEST_HZ = 0.01, 60
+MAX_SIGNALS = 500
+MAX_LIVE_SIGNALS = 64
+
+Hertz = Annotated[float, Meta(ge=LOWEST_HZ, le=HIGHEST_HZ)]
+Names = Annotated[tuple[str, ...], Meta(max_length=MAX_LIVE_SIGNALS)]
+
+
+def band_problem(low_hz: float, high_hz: float) -> str | None:
+    if not 1.5 * low_hz <= high_hz <= 100 * low_hz:
+        return f"{low_hz:g} to {high_hz:g} Hz; expected the second 1.5 to 100 times the first"
+    return None
+
+
+class RemotePmu(Table, frozen=True, kw_only=True):
+    name: Annotated[
+        str, Meta(pattern=r"\A[\w-]{1,32}\Z", description="up to 32 letters, digits, - and _")
+    ]
+    url: str
+    idcode: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    signals: Names = ("frequency", "*.frequency")
+    udp_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    interface: str | None = None
+
+
+class ModesSettings(Table, frozen=True, kw_only=True):
+    enabled: bool = True
+    signals: Names | None = None
+    window_s: Annotated[float, Meta(ge=20, le=3600)] = 1200.0
+    update_s: Annotated[float, Meta(ge=1, le=600)] = 10.0
+    min_frequency_hz: Hertz = BAND_HZ[0]
+    max_frequency_hz: Hertz = BAND_HZ[1]
+    low_damping_percent: Annotated[float, Meta(ge=0, le=25)] = 3.0
+    pmus: Annotated[tuple[RemotePmu, ...], Meta(max_length=32)] = ()
+
+    def __post_init__(self) -> None:
+        if problem := band_problem(self.min_frequency_hz, self.max_frequency_hz):
+            raise ValueError(f"min_frequency_hz and max_frequency_hz are {problem}")
+        names = [pmu.name for pmu in self.pmus]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f'two of pmus are named "{twice[0]}"; each needs its own name')
