@@ -70,6 +70,13 @@ groups:
         annotations:
           summary: "The frequency at {{ $labels.instance }} is over 0.2 Hz from nominal"
 
+      - alert: PmuLowDamping
+        expr: pmu_modes_low_damping == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} sees a poorly damped oscillation; pmu_mode_* say which"
+
       - alert: PmuVoltageOutOfRange
         expr: abs(pmu_rms_volts / pmu_nominal_volts - 1) > 0.1
         for: 30s

@@ -115,3 +115,16 @@ tests:
           - exp_labels: {severity: warning, channel: VA}
             exp_annotations:
               summary: "VA is over 10 % from nominal"
+
+  - name: low damping that lasts
+    interval: 10s
+    input_series:
+      - {series: 'pmu_modes_low_damping{instance="brief"}', values: 0 1 1 0x10}
+      - {series: 'pmu_modes_low_damping{instance="lasting"}', values: 0 1x12}
+    alert_rule_test:
+      - eval_time: 50s
+        alertname: PmuLowDamping
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: lasting}
+            exp_annotations:
+              summary: "lasting sees a poorly damped oscillation; pmu_mode_* say which"

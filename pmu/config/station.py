@@ -14,6 +14,7 @@ from pmu.config.timing import Timing, resolve_timing
 from pmu.driver import Context, Source, SourceInfo
 from pmu.errors import InputError
 from pmu.formats import toml
+from pmu.modes.watch import Watch, resolve_watch
 from pmu.plan import MAX_CHANNELS, Plan
 from pmu.response import gain_at
 from pmu.sources.registry import open_source
@@ -29,6 +30,7 @@ class Station:
     timing: Timing
     calibration: Calibration
     streams: tuple[Stream, ...]
+    watch: Watch | None
     config: Config
     context: Context
     secret_key: bytes | None = field(repr=False)
@@ -113,7 +115,8 @@ def _build(config: Config, clock: Clock, folder: Path, running: Station | None) 
     timing = resolve_timing(config, source, context)
     streams = resolve_streams(config, name, plan, info.sample_rate_hz)
     secret_key = read_secret_key(config.outputs.zeromq, folder)
-    return Station(name, source, timing, calibration, streams, config, context, secret_key)
+    watch = resolve_watch(config.modes, streams[0].plan)
+    return Station(name, source, timing, calibration, streams, watch, config, context, secret_key)
 
 
 def _channels(

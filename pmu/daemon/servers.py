@@ -67,7 +67,8 @@ class Servers:
                 parts += [f"to udp://{endpoint(each.address, each.port)}" for each in destinations]
                 yield "C37.118", "  ".join(filter(None, parts))
         if self.zeromq:
-            topics = [*(stream.topic for stream in state.streams), *QUALITY_TOPICS, "status"]
+            topics = [*(stream.topic for stream in state.streams), *QUALITY_TOPICS]
+            topics += ["modes"] * state.modes_settings.enabled + ["status"]
             yield "ZeroMQ", f"{self.zeromq.url}  topics {', '.join(topics)}"
         if http:
             yield "Metrics", f"{http.url}/metrics"

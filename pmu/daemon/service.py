@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Self
 
 from pmu.config.station import Station
 from pmu.daemon.changes import ChangeCounts
+from pmu.daemon.modes import ModesFeed
 from pmu.daemon.reload import Reloader
 from pmu.daemon.servers import Servers
 from pmu.daemon.setup import Setup
@@ -18,9 +20,11 @@ from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
 from pmu.errors import InputError
 from pmu.formats.text import printable
+from pmu.modes.records import Update
 from pmu.outputs import systemd
 from pmu.outputs.incidents import Incidents
-from pmu.outputs.state import Service, State, StreamState
+from pmu.outputs.modes import modes_message
+from pmu.outputs.state import LatestModes, Service, State, StreamState
 from pmu.outputs.status import status_message
 from pmu.records import PhasorFrame, QualityRecord
 from pmu.timebase.clock import HostClock
@@ -43,6 +47,7 @@ class Daemon:
         self._servers = Servers(clock)
         self._reloader = Reloader(path, clock, self._servers, self._service)
         self._watchdog = Watchdog(clock, lambda: self.state)
+        self._modes: ModesFeed | None = None
 
     @property
     def state(self) -> State:
@@ -72,6 +77,8 @@ class Daemon:
             self._counts.keep(self._setup.station.streams).result()
             self._start_worker(None)
             stack.callback(lambda: self._worker.close())
+            self._start_modes()
+            stack.callback(lambda: self._modes.close() if self._modes else None)
             self._setup.acquisition.start()
             stack.callback(lambda: self._setup.acquisition.stop())
             systemd.notify(
@@ -101,6 +108,8 @@ class Daemon:
         for (stream, stage), block in product(setup.urgent_first, blocks):
             for frame in stage.process(block):
                 self._publish_frame(stream, frame)
+                if self._modes and stream is setup.state.streams[0]:
+                    self._modes.add(frame)
         self._service.dropped_blocks += sum(not self._worker.offer(block) for block in blocks)
         self._watchdog.note_turn(sum(block.count for block in blocks))
         return True
@@ -128,6 +137,8 @@ class Daemon:
         self._counts.keep(station.streams)
         if new.state.quality is not old.state.quality:
             self._start_worker(self._worker)
+        if new.state.latest_modes is not old.state.latest_modes:
+            self._start_modes()
         for name, text in self.endpoints:
             if (name, text) not in endpoints:
                 log.info("%s: %s", name, text)
@@ -139,6 +150,22 @@ class Daemon:
         voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
         if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
             log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
+
+    def _start_modes(self) -> None:
+        before, self._modes = self._modes, None
+        if watch := self._setup.station.watch:
+            publish = partial(self._publish_modes, self.state.latest_modes)
+            self._modes = ModesFeed(watch, publish, self._service.incidents, before)
+        elif before:
+            threading.Thread(target=before.close, name="closing").start()
+        self._service.modes_process = self._modes
+
+    def _publish_modes(self, latest: LatestModes, update: Update) -> None:
+        self._service.courtesy.give_way()
+        state, zeromq = self.state, self._servers.zeromq
+        latest.update = update
+        if zeromq and latest is state.latest_modes:
+            zeromq.send("modes", modes_message(state, update))
 
     def _publish_frame(self, stream: StreamState, frame: PhasorFrame) -> None:
         if server := self._servers.c37118.get(stream.idcode):

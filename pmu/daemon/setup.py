@@ -7,7 +7,7 @@ from pmu.config.station import Station
 from pmu.config.streams import Stream
 from pmu.daemon.changes import ChangeCounts
 from pmu.formats.messages import Messages
-from pmu.outputs.state import Latest, Service, State, StreamState
+from pmu.outputs.state import Latest, LatestModes, Service, State, StreamState
 from pmu.pipeline import Pipeline
 from pmu.records import PhasorFrame
 from pmu.stream.stage import Stage
@@ -48,8 +48,13 @@ class Setup:
 
         latest = kept.state.quality if kept and kept._analyses_like(station) else Latest()
         messages = Messages(plan, source.simulated, source.replayed, service.sent)
+        same_watch = kept and kept.station.watch == station.watch
+        modes = (
+            station.config.modes,
+            kept.state.latest_modes if kept and same_watch else LatestModes(),
+        )
         self.state: State = State(
-            station.name, streams, source, self.acquisition, messages, service, latest
+            station.name, streams, source, self.acquisition, messages, service, latest, *modes
         )
 
     def _like(self, wanted: Stream) -> tuple[StreamState | None, Stage[PhasorFrame] | None]:

@@ -40,20 +40,20 @@ class CsvWriter:
 
     def write(self, reading: Reading) -> None:
         if reading.layout is not self._layout:
-            self._layout, columns = reading.layout, _columns(reading.layout)
+            self._layout, columns = reading.layout, column_names(reading.layout)
             if columns != self._columns:
                 self._columns, self._file = columns, self._open_next()
                 write_header(self._file, columns)
         assert self._file
-        parts = [seconds(reading.time_ns), *map(_row, reading.pmus), str(reading.time_flags)]
-        self._file.write(",".join(parts) + "\n")
+        parts = [seconds(reading.time_ns), *(cells(numbers(each)) for each in reading.pmus)]
+        self._file.write(f"{','.join(parts)},{reading.time_flags}\n")
 
     def flush(self) -> None:
         if self._file:
             self._file.flush()
 
 
-def _columns(layout: Layout) -> list[str]:
+def column_names(layout: Layout) -> list[str]:
     """The first PMU's are those of `phasors.csv`. The others' start with their station."""
     columns, seen = ["time"], Counter(["time", "time_flags"])
 
@@ -79,10 +79,11 @@ def _columns(layout: Layout) -> list[str]:
     return [*columns, "time_flags"]
 
 
-def _row(values: Values) -> str:
+def numbers(values: Values) -> list[float]:
+    """One PMU's, in the order of its columns."""
     polar = [part for size, angle in values.phasors for part in (size, math.degrees(angle))]
     measured = [values.frequency_hz, values.rocof_hz_per_s, *polar]
-    return cells([*measured, values.stat.word, *values.analogs, *values.digitals])
+    return [*measured, values.stat.word, *values.analogs, *values.digitals]
 
 
 class TextWriter:

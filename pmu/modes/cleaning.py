@@ -36,7 +36,8 @@ def _unwrapped(at: Indices, known: Floats) -> Floats:
     turn = math.tau if size <= math.tau * 1.001 else 360.0
     wraps = np.abs(np.abs(steps) - turn) < turn / 4
     short = (steps + turn / 2) % turn - turn / 2
-    if size > turn * 1.001 or not wraps.any():
+    span = np.ptp(np.percentile(known, [0.2, 99.8]))
+    if max(size, span) > turn * 1.001 or not wraps.any():
         return known
     if np.percentile(np.abs(short - np.median(short)), 90) > turn / 16:
         return known  # noise of that size, or the angle of a dead phasor

@@ -12,7 +12,7 @@ from pmu.modes.records import NoEstimateError
 
 _RUN_STEPS = 30  # a stretch shorter than this between two gaps is of little use
 _KEPT_SHARE = 0.6  # of the time that the most complete signal has
-_STILL = 1e-7  # of a signal's size: the rounding of a 32-bit float
+_STILL = 4e-7  # of a signal's size; the rounding of 24 bits makes steady ripples under this
 _TREND_DEGREE = 3
 
 
@@ -32,8 +32,7 @@ def condition(grid: Grid, names: list[str], band_hz: tuple[float, float]) -> Con
     in_band = _band_passed(values, band_hz[0] / grid.rate_hz, band_hz[1] / grid.rate_hz)
     counts = np.maximum(grid.known.sum(axis=1), 1)
     scales = np.sqrt(np.sum(in_band**2, axis=1, where=grid.known) / counts)
-    sizes = np.max(np.abs(grid.values), axis=1, where=grid.known, initial=0)
-    moving = scales > _STILL * sizes
+    moving = scales > _STILL * grid.sizes
     kept = _complete_enough(grid.known, moving)
     left_out = {
         name: "does not vary" if known.any() and not varies else "too many dropouts"

@@ -100,8 +100,6 @@ def _mode(found: Found, energy: float, scales: Floats, rate_hz: float) -> Mode:
 def _responses(
     found: list[Found], signals: Conditioned, directions: Floats, rate_hz: float
 ) -> list[Response]:
-    # At equal power, a mix that shows only a weak mode counts as much as the strongest.
-    directions = directions / np.linalg.norm(directions @ signals.in_band, axis=1)[:, None] ** 0.5
     tensor = correlation_tensor(directions @ signals.in_band, signals.known)
     roots = np.array([each.pole.root for each in found])
     parts = split(tensor, directions @ np.transpose([each.shape for each in found]), roots)

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from pmu.formats.sheets.layout import Column
 from pmu.formats.sheets.reader import Sheet
 from pmu.modes.grid import MAX_VALUES
 from pmu.modes.records import Series
-from pmu.modes.settings import MAX_SIGNALS
+from pmu.modes.settings import MAX_SIGNALS, matches
 
 _DATED_S = 1e8  # a time column that starts later than this has dates
 # Flags, and what repeats another signal or is only noise on a balanced grid.
@@ -29,14 +28,6 @@ class Loaded:
     sources: list[Series]
     units: dict[str, str]  # by signal, where a file gives it
     notes: list[str]
-
-
-def matches(patterns: Sequence[str], *names: str) -> bool:
-    return any(
-        name == pattern or fnmatchcase(name, pattern)
-        for pattern in map(str.casefold, patterns)
-        for name in map(str.casefold, names)
-    )
 
 
 def load(

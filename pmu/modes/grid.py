@@ -24,6 +24,7 @@ class Grid:
     rate_hz: float
     values: Floats  # by signal and step; a straight line through each gap
     known: Bools
+    sizes: Floats  # by signal: of its values as written, before an angle is unwrapped
     filtered: bool
 
 
@@ -55,18 +56,19 @@ def on_one_grid(sources: Sequence[Series], highest_hz: float) -> Grid:
         raise NoEstimateError(f"the files share no time: {', '.join(spans)}")
     offsets_s = step_s * np.arange(math.floor((last_s - first_s) / step_s + 1e-3) + 1)
 
-    values, known = [], []
+    values, known, sizes = [], [], []
     for source, timing in zip(sources, timings, strict=True):
         places = (offsets_s + (first_s - timing.start_s)) / timing.step_s
         ratio = step_s / timing.step_s
         taps = _low_pass(ratio)
         for signal in source.values:
+            sizes.append(np.percentile(np.where(np.abs(signal) < 1e30, np.abs(signal), 0), 95))
             even = np.full(timing.places[-1] + 1, np.nan)
             even[timing.places] = signal[timing.rows]
             bridged, sound = _bridged(cleaned(even), _BRIDGED_STEPS * ratio, len(taps) // 2)
             values.append(_at(np.convolve(bridged, taps)[len(taps) // 2 :][: len(even)], places))
             known.append(sound[np.clip(np.rint(places).astype(np.intp), 0, len(sound) - 1)])
-    return Grid(first_s, 1 / step_s, np.array(values), np.array(known), factor > 1)
+    return Grid(first_s, 1 / step_s, np.array(values), np.array(known), np.array(sizes), factor > 1)
 
 
 def _timing(series: Series) -> _Timing:

@@ -6,8 +6,9 @@ import numpy as np
 
 from pmu.arrays import Bools, Complexes, Floats
 
+FIRST_LAG = 3  # those before hold the sensors' noise
+
 _LAGS = 100
-_SLOW_TERMS, _SLOW_SHARE = 12, 0.6  # cosines over the lags, up to that share of the lowest mode
 _SWEEPS = 40
 _SETTLED = 1e-4  # of the misfit, in one sweep
 _PULL = 1e-2  # towards the start, where the tensor alone does not fix a response
@@ -15,8 +16,13 @@ _DISTINCT = 0.05  # the least share of a mode's pattern that the other modes can
 
 
 def correlation_tensor(signals: Floats, known: Bools) -> Floats:
-    """By lag, signal and earlier signal. Lag 0 is left out, since it holds the sensors' noise."""
-    lags = range(1, min(_LAGS, int(known.sum()) // 3) + 1)
+    """By lag, signal and earlier signal, of the signals' changes from one step to the next.
+
+    Those have the same poles, without the drift that would take over a weak mode's component.
+    """
+    known = known[1:] & known[:-1]
+    signals = np.diff(signals) * known
+    lags = range(FIRST_LAG, FIRST_LAG + min(_LAGS, int(known.sum()) // 3))
     return np.array(
         [
             signals[:, lag:] @ signals[:, :-lag].T / max(int(np.sum(known[lag:] & known[:-lag])), 1)
@@ -32,15 +38,7 @@ def split(tensor: Floats, shapes: Complexes, roots: Complexes) -> tuple[Floats, 
     one component. Gives each mode's response, and whether the tensor tells it from the others.
     """
     start = (roots / np.maximum(np.abs(roots), 1)) ** np.arange(1, len(tensor) + 1)[:, None]
-    # Drift is no mode, and would take over the component of a weak one.
-    slow = np.cos(np.outer(np.linspace(0, np.pi, len(tensor)), np.arange(_SLOW_TERMS)))
-    slow = slow[:, : max(1, int(_SLOW_SHARE * len(tensor) * np.angle(roots).min() / np.pi))]
-    slices = tensor.reshape(len(tensor), -1)
-    drift = (
-        slow
-        @ np.linalg.lstsq(np.hstack([slow, start.real, start.imag]), slices)[0][: slow.shape[1]]
-    )
-    responses, patterns = _alternate(tensor - drift.reshape(tensor.shape), shapes, start)
+    responses, patterns = _alternate(tensor, shapes, start)
     # A real shape leaves the imaginary part of its response open, so take the part that shows.
     turn = np.exp(0.5j * np.angle(np.sum(patterns**2, axis=0)))
     found = (responses * turn).real.T

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from pmu.arrays import Complexes, Floats
 from pmu.errors import InputError
+from pmu.timebase.mapping import TimeQuality
 
 SUSTAINED_PERCENT = 1.0  # a mode whose damping is surely under this does not die out
 
@@ -45,7 +46,7 @@ class Mode:
 
 @dataclass(frozen=True)
 class Response:
-    """One mode's part of the correlation tensor, from lag 1, and the pole that ERA finds in it."""
+    """One mode's part of the correlation tensor, and the pole that ERA finds in it."""
 
     values: Floats
     pole: complex | None  # per second; None if the signals cannot tell it from other modes
@@ -63,3 +64,23 @@ class Estimate:
     responses: list[Response]  # by mode
     in_band: Floats  # by signal and time: what lies in the band, in the signal's unit
     left_out: dict[str, str]  # the reason, by signal
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Frames of the daemon's first stream."""
+
+    first_number: int
+    values: Complexes  # by frame: frequency and ROCOF as one number, then the phasors watched
+    anew: bool  # it does not follow on from the batch before
+    time_quality: TimeQuality
+    made_s: float  # on the host's monotonic clock
+
+
+@dataclass(frozen=True)
+class Update:
+    time_ns: int  # the end of the window
+    time_quality: TimeQuality
+    lost: dict[str, str]  # the reason, by other PMU
+    estimate: Estimate | None = None
+    problem: str | None = None  # why there is none

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pmu import __version__
 from pmu.arrays import Floats
 from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, Page, figure
+from pmu.modes.parafac import FIRST_LAG
 from pmu.modes.records import Estimate, Mode, Response
 
 HEADINGS = (
@@ -128,7 +129,7 @@ def _spectra(estimate: Estimate) -> Figure:
 
 
 def _response(mode: Mode, response: Response, rate_hz: float) -> Figure:
-    lags_s = np.arange(1, len(response.values) + 1) / rate_hz
+    lags_s = (FIRST_LAG + np.arange(len(response.values))) / rate_hz
     damping = mode.damping_percent.value / 100
     pole = math.tau * mode.frequency_hz.value * (1j - damping / math.sqrt(1 - damping**2))
     fine_s = np.linspace(lags_s[0], lags_s[-1], 4 * len(lags_s) - 3)

@@ -47,6 +47,8 @@ def select(hankel: Hankel, changes: Floats, band: tuple[float, float]) -> list[F
         each
         for each in _merged(found, model)
         if _sharp(each.pole)
+        and _could_grow_so(each.pole, model)
+        and _as_sure_as_due(each.pole, model)
         and np.max(np.abs(each.shape)) ** 2 > _LEAST_SHARE
         and _wander(each.pole, higher, model.resolution) < 3
         and _distance(each.pole, least) < 0.15 * abs(each.pole.exponent)
@@ -81,6 +83,18 @@ def _sharp(pole: Pole) -> bool:
     return abs(pole.exponent.real) < _MAX_DAMPING * size and pole.errors.max() < _MAX_ERROR * size
 
 
+def _could_grow_so(pole: Pole, model: Realization) -> bool:
+    """What grows fast has most of its energy in a short time."""
+    power = np.abs(pole.weights @ model.states) ** 2
+    return bool(pole.exponent.real - 3 * pole.errors[0] < 2 * power.max() / power.sum())
+
+
+def _as_sure_as_due(pole: Pole, model: Realization) -> bool:
+    """A pole that fits one sudden event is far less sure than a mode is in a record that long."""
+    error = pole.errors[0]
+    return bool(error < 8 * math.sqrt((abs(pole.exponent.real) + error) / model.states.shape[1]))
+
+
 def _distance(pole: Pole, roots: Complexes) -> float:
     return float(np.abs(roots / pole.root - 1).min())
 
@@ -91,11 +105,18 @@ def _wander(pole: Pole, models: list[Complexes], resolution: float) -> float:
     return (max(_distance(pole, roots) for roots in models) - resolution / 2) / error
 
 
+def _resolution(pole: Pole, model: Realization) -> float:
+    """In radians a step, for the time that its motion lasts."""
+    power = np.abs(pole.weights @ model.states) ** 2
+    return float(math.tau * np.sum(power**2) / power.sum() ** 2)
+
+
 def _merged(found: list[Found], model: Realization) -> list[Found]:
     """An oscillation that swells or drifts takes several poles of one shape. They are one mode."""
     for first, second in combinations(found, 2):
         one, other = first.pole.exponent, second.pole.exponent
-        overlap = abs(one.imag - other.imag) < model.resolution + abs(one.real) + abs(other.real)
+        resolution = max(_resolution(each.pole, model) for each in (first, second))
+        overlap = abs(one.imag - other.imag) < resolution + abs(one.real) + abs(other.real)
         shared = abs(np.vdot(first.shape, second.shape) / len(first.shape)) ** 2
         if overlap and shared > _SAME_SHAPE * first.energy * second.energy:
             both = sum(np.outer(each.shape, each.pole.weights) for each in (first, second))

@@ -1,5 +1,7 @@
 """The keys of `[modes]`. `docs/configuration.md` explains them."""
 
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from typing import Annotated
 
 from msgspec import Meta
@@ -15,6 +17,14 @@ Hertz = Annotated[float, Meta(ge=LOWEST_HZ, le=HIGHEST_HZ)]
 Names = Annotated[tuple[str, ...], Meta(max_length=MAX_LIVE_SIGNALS)]
 
 
+def matches(patterns: Sequence[str], *names: str) -> bool:
+    return any(
+        name == pattern or fnmatchcase(name, pattern)
+        for pattern in map(str.casefold, patterns)
+        for name in map(str.casefold, names)
+    )
+
+
 def band_problem(low_hz: float, high_hz: float) -> str | None:
     if not 1.5 * low_hz <= high_hz <= 100 * low_hz:
         return f"{low_hz:g} to {high_hz:g} Hz; expected the second 1.5 to 100 times the first"
@@ -25,18 +35,28 @@ class RemotePmu(Table, frozen=True, kw_only=True):
     name: Annotated[
         str, Meta(pattern=r"\A[\w-]{1,32}\Z", description="up to 32 letters, digits, - and _")
     ]
-    url: str
+    url: Annotated[
+        str,
+        Meta(
+            pattern=r"\A(tcp|udp)://([\w.-]+|\[[\w:.%]+\])(:[1-9]\d{0,4})?\Z",
+            description="tcp://HOST:PORT or udp://HOST:PORT",
+        ),
+    ]
     idcode: Annotated[int, Meta(ge=0, le=65535)] | None = None
     signals: Names = ("frequency", "*.frequency")
     udp_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     interface: str | None = None
+
+    def __post_init__(self) -> None:
+        if (port := self.url.rpartition(":")[2]).isdigit() and int(port) > 65535:
+            raise ValueError(f"url has port {port}; expected 1 to 65535")
 
 
 class ModesSettings(Table, frozen=True, kw_only=True):
     enabled: bool = True
     signals: Names | None = None
     window_s: Annotated[float, Meta(ge=20, le=3600)] = 1200.0
-    update_s: Annotated[float, Meta(ge=1, le=600)] = 10.0
+    update_s: Annotated[float, Meta(ge=1, le=60)] = 10.0
     min_frequency_hz: Hertz = BAND_HZ[0]
     max_frequency_hz: Hertz = BAND_HZ[1]
     low_damping_percent: Annotated[float, Meta(ge=0, le=25)] = 3.0

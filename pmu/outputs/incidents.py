@@ -22,6 +22,9 @@ Incident = Literal[
     "http_slow",
     "worker_crashed",
     "worker_hung",
+    "modes_crashed",
+    "modes_hung",
+    "modes_pmu_lost",
     "pipeline_stalled",
 ]
 INCIDENTS: tuple[Incident, ...] = get_args(Incident)

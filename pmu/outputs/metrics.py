@@ -17,6 +17,7 @@ from prometheus_client.registry import Collector
 from pmu import __version__
 from pmu.outputs.gauges import UNITS, gauge, gauges
 from pmu.outputs.incidents import INCIDENTS
+from pmu.outputs.modes import modes_metrics
 from pmu.outputs.quality_metrics import QualityMetrics
 from pmu.outputs.state import LATENCY_BOUNDS_S, State
 from pmu.outputs.time_metrics import time_metrics
@@ -31,6 +32,9 @@ def make_registry(state: State) -> CollectorRegistry:
     ProcessCollector(
         "pmu_worker", lambda: service.worker.pid if service.worker else 0, registry=registry
     )
+    ProcessCollector(
+        "pmu_modes", lambda: ((each := service.modes_process) and each.pid) or 0, registry=registry
+    )
     return registry
 
 
@@ -43,7 +47,7 @@ class _StateCollector(Collector):
         parts = [
             part(self._state) for part in (_identity, _health, time_metrics, _streams, _phasors)
         ]
-        for metric in chain(*parts, self._quality.collect()):
+        for metric in chain(*parts, self._quality.collect(), modes_metrics(self._state)):
             self._state.service.courtesy.give_way()
             if metric.samples:
                 yield metric

@@ -11,6 +11,8 @@ from pmu.acquisition import Acquisition
 from pmu.config.streams import Stream
 from pmu.driver import SourceInfo
 from pmu.formats.messages import Messages
+from pmu.modes.records import Update
+from pmu.modes.settings import ModesSettings
 from pmu.outputs.courtesy import Courtesy
 from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
@@ -20,6 +22,7 @@ from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 _FRESH_NS = 2 * NS_PER_S
 _INTERVALS_S = {"3s": 3.7, "10s": 10, "10min": 600, "2h": 7200}  # at their longest
+_ESTIMATE_S = 30  # for one of the modes, on a slow box
 _NO_TIME = TimeQuality(state="unlocked", source="none")
 
 LATENCY_BOUNDS_S = (0.02, 0.025, 0.0275, 0.03, 1 / 30, 0.036, 0.04, 0.05, 0.1, 0.25, 1.0)
@@ -45,6 +48,8 @@ class Process(Protocol):
     @property
     def pid(self) -> int: ...
 
+
+class WorkerProcess(Process, Protocol):
     @property
     def problem(self) -> str | None: ...
 
@@ -62,7 +67,8 @@ class Service:
     dropped_blocks: int = 0  # never analysed, for a full queue
     hurried_reports: int = 0  # made without components, for a long queue
     subscribers: int = 0
-    worker: Process | None = None
+    worker: WorkerProcess | None = None
+    modes_process: Process | None = None
     stalled: bool = False  # the frame thread is held up
     reload_refusal: str | None = None  # of the last reload
 
@@ -73,6 +79,13 @@ class Latest:
 
     report: SpectrumReport | None = None
     aggregates: dict[str, Aggregate] = field(default_factory=dict)  # by interval
+
+
+@dataclass
+class LatestModes:
+    """The last from one window."""
+
+    update: Update | None = None
 
 
 @dataclass
@@ -135,6 +148,8 @@ class State:
     messages: Messages
     service: Service
     quality: Latest
+    modes_settings: ModesSettings
+    latest_modes: LatestModes
 
     @property
     def plan(self) -> Plan:
@@ -175,6 +190,14 @@ class State:
         """The latest report, unless it has gone stale."""
         report = self.quality.report
         return report if report and _fresh(self.acquisition, report.time_ns) else None
+
+    @property
+    def modes(self) -> Update | None:
+        """The latest update, unless the next is long overdue."""
+        if (update := self.latest_modes.update) is None:
+            return None
+        age_s = (self.acquisition.now_ns() - update.time_ns) / NS_PER_S
+        return update if abs(age_s) < 2 * self.modes_settings.update_s + _ESTIMATE_S else None
 
     @property
     def time_quality(self) -> TimeQuality:

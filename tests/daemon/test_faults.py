@@ -6,6 +6,7 @@ import signal
 import socket
 import threading
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -191,7 +192,7 @@ def test_a_crashed_or_hung_worker(start, warnings, monkeypatch, number, kind, wo
         values = rig.metrics()
         assert not values["pmu_worker_up"] and not {energy, ("pmu_rms_volts", "VA")} & values.keys()
         with monkeypatch.context() as patch:
-            patch.setattr(worker, "_HUNG_S", 0)
+            patch.setattr(rig.state.service.worker, "job", replace(worker._JOB, hung_s=0))
             healthy.advance(0.05)
     wait_for(lambda: healthy.advance(0.02) or rig.incidents())
     assert rig.health() == (503, "the power-quality process is being restarted\n")
