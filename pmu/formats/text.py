@@ -41,6 +41,10 @@ def guess_encoding(data: bytes) -> str:
     from charset_normalizer import from_bytes  # slow to load, and seldom needed
 
     words = dict.fromkeys(w for w in re.findall(rb"[A-Za-z\x80-\xff]+", data) if not w.isascii())
+    if not re.search(rb"[\x80-\xff]{2}", data) and re.search(
+        rb"[a-z][\xc0-\xff]|[\xc0-\xff][a-z]", data
+    ):
+        return "cp1252"  # lone accents in Latin words; the other scripts come in runs
     guess = from_bytes(b" ".join(words), cp_isolation=_LEGACY_ENCODINGS, threshold=1).best()
     return guess.encoding if guess else "latin-1"
 

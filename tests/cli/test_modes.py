@@ -33,7 +33,7 @@ def test_the_new_england_event(recordings):
     found = modes(path, "--start", 75, "--end", 100, "--columns", "Sub:2:Ln:2 F")
     assert found["modes"][0]["frequency"] == pytest.approx(1.1327, abs=0.003)
     size = found["modes"][0]["shape"]["Sub:2:Ln:2 F"]["mag"]
-    assert size * 2**0.5 == pytest.approx(0.0135, rel=0.05)
+    assert size * 2**0.5 == pytest.approx(0.0135, abs=0.002)  # it swells from 9 to 15 mHz
 
 
 def test_the_phasors_of_analyze(tmp_path):

@@ -66,6 +66,7 @@ def test_any_saving_reads_alike(tmp_path, separator, end, encoding, commas, quot
         dated("%d/%m/%y %H:%M:%S.%f"),
         dated("%d.%m.%Y,%H:%M:%S.%f"),
         dated("%d-%b-%Y %H:%M:%S.%f"),
+        dated("%d %b %Y %H:%M:%S.%f"),
         lambda t: f"{START_S + t:.6f}",
         lambda t: f"{(START_S + t) * 1000:.0f}",
         lambda t: f"{(START_S + t) / 86400 + 25569:.11f}",
@@ -76,6 +77,15 @@ def test_forms_of_time(tmp_path, time):
     _, times_s, values = read(save(tmp_path, rows(time)))
     assert times_s - START_S == pytest.approx(TIMES_S, abs=2e-5)
     assert (values == VALUES).all()
+
+
+@pytest.mark.parametrize("marks", [",.", ".,"])
+def test_numbers_as_a_spreadsheet_shows_them_and_the_time_last(tmp_path, marks):
+    cells = ["-1,234.5", "\u22121234.5", "(1,234.5)", "1 234.5-", "-1234.5"]
+    cells = [cell.translate(str.maketrans(",.", marks)) for cell in cells]
+    table = [[*"abcde", "Time", ""], *([*cells, str(t), ""] for t in range(9))]
+    _, times_s, values = read(save(tmp_path, table, ";"))
+    assert (times_s.tolist(), values.tolist()) == ([*range(9)], [[-1234.5] * 5] * 9)
 
 
 def test_header_rows_make_the_names_and_what_is_odd_is_told(tmp_path):

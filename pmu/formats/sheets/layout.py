@@ -15,10 +15,17 @@ from pmu.formats.text import printable
 
 _SEPARATORS = "\t;|, "  # of those that fit equally well, the first
 _TIME_HEADING = re.compile(r"(?i)time|date|^\W*(t|ts|utc|soc|secs?|seconds)\W*$|zeit|tiempo|время")
+_TIME_NAME = re.compile(r"(?i)time( ?stamp)?([\W_]+(s|ms|sec|utc))?\W*$")
 _UNIT = re.compile(
     r"(?i)[(\[]?([kmµu]?(hz|hz/s|v|volts?|a|amps?|w|va?r|s|sec)|[km]va|deg(rees?)?|rad(ians?|/s)?"
-    r"|°|%|p\.?u\.?|rpm)[)\]]?"
+    r"|°|%|-|p\.?u\.?|rpm)[)\]]?"
 )
+# As a spreadsheet shows it: 1,234.5, 1 234.5, (12.5) or 12.5-.
+_FORMATTED = re.compile(
+    r"((?P<minus>-)|(?P<bracket>\())?"
+    r"(?P<size>([1-9]\d{0,2}([,'\s]\d{3})+|\d+)(\.\d*)?([eE][-+]?\d+)?)(?(bracket)\)|-?)"
+)
+_SWAPPED_MARKS = str.maketrans(",.", ".,")
 _NO_VALUE = {"", "nan", "null", "none", "na", "n/a", "#n/a", "-", "--"}
 _MAX_NAME_LETTERS = 200
 
@@ -53,7 +60,14 @@ def number(cell: str, decimal_comma: bool) -> float:
     try:
         return float(cell.replace(".", "?").replace(",", ".") if decimal_comma else cell)
     except ValueError:
+        pass
+    cell = cell.strip().replace("\u2212", "-")
+    if decimal_comma:
+        cell = cell.translate(_SWAPPED_MARKS)
+    if not (match := _FORMATTED.fullmatch(cell)):
         return math.nan
+    size = float(re.sub(r"[,'\s]", "", match["size"]))
+    return -size if match["minus"] or match["bracket"] or cell.endswith("-") else size
 
 
 def is_blank(cell: str) -> bool:
@@ -96,12 +110,17 @@ def find_layout(lines: list[str]) -> Layout:
         step = median([abs(b - a) for a, b in pairwise(times)] or [0])
         heading = " ".join(row[time_cells.start] for row in headings)
         time_scale = number_scale(heading, times[0], step)
-    columns = _columns(headings, range(time_cells.stop, width))
+    # Left of a time that is near the front are only row numbers.
+    first_place = time_cells.stop if time_cells.start < min(3, width - 1) else 0
+    places = [at for at in range(first_place, width) if at not in range(width)[time_cells]]
+    if not any(cell for row in headings + data for cell in row[width - 1 :]):
+        places = places[:-1]  # a separator ends each line
+    columns = _columns(headings, places)
     return Layout(separator, decimal_comma, first, width, time_cells, time_scale, columns)
 
 
 def _is_value(cell: str) -> bool:
-    return math.isfinite(number(cell, "," in cell)) or is_stamp(cell)
+    return any(math.isfinite(number(cell, comma)) for comma in (False, True)) or is_stamp(cell)
 
 
 def _is_data(row: list[str]) -> bool:
@@ -131,18 +150,25 @@ def _is_heading(row: list[str], width: int) -> bool:
 
 
 def _time_cells(headings: list[list[str]], row: list[str]) -> slice:
-    places = range(min(3, len(row) - 1))
+    places = range(len(row))
     for place in places:
         if is_stamp(row[place]):
             return slice(place, place + 1)
         if is_stamp(" ".join(row[place : place + 2])):
             return slice(place, place + 2)
-    named = (place for place in places if any(_TIME_HEADING.search(h[place]) for h in headings))
+    named = (
+        place
+        for place in places
+        for heading in headings
+        if (_TIME_HEADING.search if place < min(2, len(row) - 1) else _TIME_NAME.match)(
+            heading[place]
+        )
+    )
     place = next(named, 0)  # a row number may come before it
     return slice(place, place + 1)
 
 
-def _columns(headings: list[list[str]], places: range) -> list[Column]:
+def _columns(headings: list[list[str]], places: list[int]) -> list[Column]:
     rows = [[printable(row[place]).strip() for place in places] for row in headings]
     units = next(
         (row for row in rows[:0:-1] if 2 * sum(bool(_UNIT.fullmatch(c)) for c in row) > len(row)),

@@ -64,11 +64,11 @@ class Sheet:
                     times_s.append(time_s)
                     values.append(numbers)
                 yield np.array(times_s), np.array(values).reshape(len(times_s), len(places))
-        self.notes = [f"{odd_rows} rows have no time or too many cells, and are passed over."]
-        self.notes = self.notes * bool(odd_rows)
-        self.notes += [f"{odd_cells} cells are not numbers, and count as dropouts."] * bool(
-            odd_cells
-        )
+        counts = {
+            "Rows passed over, for no time or too many cells": odd_rows,
+            "Cells that are not numbers, and count as dropouts": odd_cells,
+        }
+        self.notes = [f"{what}: {count}." for what, count in counts.items() if count]
         if doubtful := stamps.doubtful_date:
             self.notes.append(
                 f"{doubtful} is read with the {'month' if '/' in doubtful else 'day'} first."
@@ -98,5 +98,5 @@ def _bounded_lines(file: TextIO, advance: Callable[[int], None]) -> Iterator[str
         if (letters := letters + len(line)) > _MAX_LINE_LETTERS:
             advance(letters)
             letters = 0
-        if line := line.strip("\0\x1a\n"):
+        if (line := line.strip("\0\x1a\n")).strip():
             yield line + "\n"

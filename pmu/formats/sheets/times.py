@@ -6,7 +6,7 @@ from datetime import date
 from functools import lru_cache
 
 _STAMP = re.compile(
-    r"(?:(?P<date>\d{1,4}[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{1,4})(?:T|,? +|_))?"
+    r"(?:(?P<date>\d{1,4}(?:[-/.]\d\d?[-/.]|[-/. ][A-Za-z]{3}[-/. ])\d{1,4})(?:T|,? +|_))?"
     r"(?P<hour>\d\d?):(?P<minute>\d\d):(?P<second>\d\d)(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?"
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?",
     re.ASCII | re.IGNORECASE,
@@ -74,7 +74,7 @@ class Stamps:
 @lru_cache(maxsize=64)
 def _days(text: str) -> tuple[int, ...]:
     """Days since 1970 for each reading of the date, the likelier first."""
-    first, middle, last = re.split(r"[-/.]", text.lower())
+    first, middle, last = re.split(r"[-/. ]", text.lower())
     if len(first) > 2:
         orders = [(first, middle, last)]
     else:
