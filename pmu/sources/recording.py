@@ -39,7 +39,7 @@ class Recording:
 
         analogs = self._file.header.analogs
         parsed = {column: parse_unit(analog.unit) for column, analog in enumerate(analogs)}
-        pps_column = None if pps_channel is None else self._column_named(pps_channel)
+        pps_column = None if pps_channel is None else self._file.column_named(pps_channel)
         self._units = {c: unit for c, unit in parsed.items() if unit and c != pps_column}
         kept = waveforms(self._candidates())
         self._columns = [candidate.column for candidate in kept]
@@ -55,17 +55,6 @@ class Recording:
     def blocks(self) -> Iterator[Block]:
         blocks = regular_blocks(self._rows(self._columns))
         return self.pulse_time.retimed(blocks) if self.pulse_time else blocks
-
-    def _column_named(self, name: str) -> int:
-        names = [analog.name for analog in self._file.header.analogs]
-        exact = [column for column, each in enumerate(names) if each == name]
-        alike = [c for c, each in enumerate(names) if each.casefold() == name.strip().casefold()]
-        if len(columns := exact or alike) != 1:
-            count = f"{len(columns)} analog channels are" if columns else "no analog channel is"
-            raise InputError(
-                f'{self.path}: {count} named "{name}"; expected one of {", ".join(names[:40])}'
-            )
-        return columns[0]
 
     def _pulse_time(self, column: int, edge: Edge | None) -> RecordedTime:
         analog = self._file.header.analogs[column]

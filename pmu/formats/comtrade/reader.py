@@ -21,6 +21,7 @@ class Comtrade:
     """A record on disk. Opening checks every row, but keeps no samples in memory."""
 
     def __init__(self, path: Path, encoding: str | None = None) -> None:
+        self._path = path
         self.notes: list[str] = []
         suffix = path.suffix.lower()
         if not path.exists():
@@ -49,6 +50,17 @@ class Comtrade:
                 f"The data has {timeline.row_count} rows, where the configuration declares "
                 f"{self.header.declared_rows}."
             )
+
+    def column_named(self, name: str) -> int:
+        names = [analog.name for analog in self.header.analogs]
+        exact = [column for column, each in enumerate(names) if each == name]
+        alike = [c for c, each in enumerate(names) if each.casefold() == name.strip().casefold()]
+        if len(columns := exact or alike) != 1:
+            count = f"{len(columns)} analog channels are" if columns else "no analog channel is"
+            raise InputError(
+                f'{self._path}: {count} named "{name}"; expected one of {", ".join(names[:40])}'
+            )
+        return columns[0]
 
     def values(self, columns: list[int]) -> Iterator[Floats]:
         """Those analog channels in primary units, a few rows at a time, by channel and row."""

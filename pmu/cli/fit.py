@@ -1,0 +1,69 @@
+"""`pmu fit`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmu.cli.common import Force, Json, as_json, check_range, print_table, progress_bar
+from pmu.errors import InputError
+from pmu.formats.staging import check_target, write_files
+from pmu.formats.text import printable
+
+_FILES = ("scenario.toml", "fit.html", "fit.json")
+
+
+def fit(
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="COMTRADE: a .cfg, .dat or .cff.")
+    ],
+    channel: Annotated[str, typer.Option(metavar="NAME", help="As the recording names it.")],
+    start: Annotated[float, typer.Option(metavar="S", help="Seconds from the first sample.")] = 0.0,
+    end: Annotated[float | None, typer.Option(metavar="S", help="As --start.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write scenario.toml, fit.html and fit.json there."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of the searches.")] = 0,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of the .cfg, such as cp1251 or gbk.")
+    ] = None,
+    json: Json = False,
+    force: Force = False,
+) -> None:
+    """Fit the disturbance model to a recorded waveform, and write it as a scenario."""
+    check_range("--start", start, 0, 1e9)
+    check_range("--end", end, 0, 1e9)
+    check_range("--seed", seed, 0, 1e9)
+    if end is not None and end <= start:
+        raise InputError(f"--end: {end:g} is not after --start")
+    targets = [out / name for name in _FILES] if out else []
+    for target in targets:
+        check_target(target, force)
+
+    from pmu.fit.record import read_record
+
+    record = read_record(recording, channel, (start, end or math.inf), encoding)
+
+    from pmu.fit import report, result, scenario, search  # slow, so after the refusals
+
+    title = printable(f"{record.channel} of {recording.name}")
+    try:
+        with progress_bar("Fitting", search.MAX_ROUNDS) as advance:
+            fitted = result.fit(record.samples, record.rate_hz, record.resolution, seed, advance)
+    except InputError as error:
+        raise InputError(f"{recording}: {record.channel}: {error}") from None
+    found = fitted.parameters
+    text = as_json(report.fit_fields(found, record))
+    if targets:
+        texts = [scenario.as_toml(found, record, title), report.as_html(fitted, record, title)]
+        write_files(targets, [*texts, text], force)
+    if json:
+        print(text, end="")
+        return
+    print(*map(printable, report.summary(found, record)), sep="\n")
+    for headings, rows in report.tables(found, record):
+        print_table(headings, rows)
+    if targets:
+        print(printable(f"Wrote {', '.join(_FILES)} in {out}"))

@@ -1,0 +1,1 @@
+"""Fits the disturbance model to a recorded waveform. `docs/fit.md` has the method."""

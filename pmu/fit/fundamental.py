@@ -1,0 +1,88 @@
+"""The fundamental, from its Hilbert envelope: frequency, drift, and the segments of one level."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from pmu.arrays import Complexes, Floats, Indices
+from pmu.fit.leads import Lead
+from pmu.fit.model import Model
+from pmu.fit.polish import Trial
+
+MAX_SEGMENTS = 24
+_CELLS = 300  # between which an edge is first placed
+
+
+def first_model(samples: Floats, lowest: float, highest: float) -> Model:
+    """One steady cosine, at the strongest peak between those frequencies."""
+    count, dc = len(samples), float(np.nanmean(samples))
+    wave = np.nan_to_num(samples - dc)
+    length = fft.next_fast_len(8 * count, True)
+    heights = np.abs(fft.rfft(wave, length))
+    heights[1:-1] *= np.where(heights[1:-1] >= np.maximum(heights[:-2], heights[2:]), 1, 1e-9)
+    first, last = (math.ceil(each / math.tau * length) for each in (lowest, highest))
+    carrier = np.array([dc, (first + heights[first : last + 1].argmax()) * math.tau / length, 0])
+    model = Model(count, carrier, np.zeros((1, 2)), np.array([0, count]), np.zeros(1, np.intp))
+    model, envelope = _envelope(model, wave)
+    return _segmented(model, envelope, np.empty(0, np.intp))
+
+
+def drift_leads(trial: Trial) -> Iterator[Lead]:
+    model, at = trial.model, np.arange(trial.model.count)
+    if not model.drifts:
+        across = (model.phasors[model.owner(at)] * np.exp(1j * model.angles(at))).imag
+        bend = across * (np.linspace(-1, 1, model.count) ** 2 - 1 / 3)
+        promise = (bend @ trial.residual) ** 2 / max(bend @ bend, 1e-30)
+        yield Lead(promise, lambda: replace(model, drifts=True))
+
+
+def segment_leads(trial: Trial) -> Iterator[Lead]:
+    """The best cut into one or two more segments, made afresh so that no early error stays."""
+    old, at = trial.model, np.arange(trial.model.count)
+    if (segments := len(old.owners)) + 2 > MAX_SEGMENTS:
+        return
+    own = (old.phasors[old.owner(at)] * np.exp(1j * old.angles(at))).real
+    model, envelope = _envelope(old, own + trial.residual)
+    cells = np.union1d(old.edges, np.linspace(0, old.count, _CELLS + 1).astype(np.intp))
+    sums = np.r_[0, np.cumsum(envelope)][cells]
+    lengths = cells - cells[:, None]
+    energies = np.abs(sums - sums[:, None]) ** 2 / np.maximum(lengths, 1) / 2
+    energies[(lengths < 0.45 * old.cycle) | (lengths <= 0)] = -np.inf
+
+    best, origins = [energies[0]], []  # by number of segments, and by the cell that they reach
+    for _ in range(segments + 1):
+        totals = best[-1][:, None] + energies
+        best.append(totals.max(axis=0))
+        origins.append(totals.argmax(axis=0))
+    pieces = np.add.reduceat(envelope, old.edges[:-1])
+    now = np.sum(np.abs(pieces) ** 2 / np.diff(old.edges)) / 2
+    one, two = (each[-1] - now for each in best[segments:])
+    if not max(one, two) > 0:
+        return
+    cuts = [len(cells) - 1]
+    for origin in origins[: segments + bool(one < 0.9 * two)][::-1]:
+        cuts.append(origin[cuts[-1]])
+    yield Lead(max(one, two), lambda: _segmented(model, envelope, cells[cuts[:0:-1]]))
+
+
+def _envelope(model: Model, wave: Floats) -> tuple[Model, Complexes]:
+    """With the frequency that most cycles have, since a jump of the angle biases a fit of it."""
+    at, cycle = np.arange(model.count), round(model.cycle)
+    analytic = signal.hilbert(wave, fft.next_fast_len(model.count + 4 * cycle))[: model.count]
+    envelope = analytic * np.exp(-1j * model.angles(at))
+    if model.count >= 6 * cycle:
+        means = envelope[: model.count // cycle * cycle].reshape(-1, cycle).mean(axis=1)
+        turns = means[1:] * means[:-1].conj()
+        slip = np.median(np.angle(turns[np.abs(turns) >= 0.04 * np.abs(turns).max()])) / cycle
+        model = replace(model, carrier=model.carrier + np.array([0, slip, 0]))
+    return model, analytic * np.exp(-1j * model.angles(at))
+
+
+def _segmented(model: Model, envelope: Complexes, cuts: Indices) -> Model:
+    means = np.array([part.mean() for part in np.split(envelope, cuts)])
+    levels = np.column_stack([np.abs(means), np.angle(means)])
+    edges = np.r_[0, cuts, model.count]
+    return replace(model, levels=levels, edges=edges, owners=np.arange(len(means)))

@@ -1,0 +1,91 @@
+"""Reads the one unbroken piece of one channel that is to be fitted."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.channels import UNITS, Kind
+from pmu.errors import InputError
+from pmu.formats.comtrade.reader import Comtrade
+from pmu.formats.comtrade.timeline import Stretch
+from pmu.sources.naming import parse_unit
+from pmu.sources.regular import regular_blocks, row_blocks
+from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
+
+MAX_SAMPLES = 400_000
+_FULL_S = 0.03  # a piece shorter than this is fitted only if there is no other
+
+
+@dataclass(frozen=True)
+class Record:
+    channel: str
+    kind: Kind
+    unit: str
+    samples: Floats
+    rate_hz: float
+    start_s: float  # of these samples, from the file's first
+    resolution: float  # the step between stored values, or 0
+    notes: list[str]
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self.samples) / self.rate_hz
+
+
+def read_record(
+    path: Path, channel: str, span_s: tuple[float, float], encoding: str | None
+) -> Record:
+    file = Comtrade(path, encoding)
+    analog = file.header.analogs[column := file.column_named(channel)]
+    stretch, notes = _choose(file, path, span_s)
+    rate_hz, origin_s = stretch.rate_hz, float(stretch.times_s[0])
+    first, end = ((limit_s - origin_s) * rate_hz - 1e-6 for limit_s in span_s)
+
+    pieces: dict[int, Floats] = {}
+    for block in regular_blocks(row_blocks(file.values([column]), [stretch], 0)):
+        indices = block.first_index + np.arange(block.count)
+        if (inside := (indices >= first) & (indices < end)).any():
+            pieces[int(indices[inside][0])] = block.samples[0, inside]
+    samples = np.concatenate([np.empty(0), *pieces.values()])
+    if missing := np.count_nonzero(np.isnan(samples)):
+        notes.append(f"Samples that are missing, and left out: {missing}.")
+
+    counts = np.diff(samples[~np.isnan(samples)]) / (analog.scale or 1)
+    whole = np.allclose(counts, np.rint(counts), rtol=0, atol=1e-4)
+    unit = parse_unit(analog.unit)
+    size = unit.size if unit else 1.0
+    return Record(
+        channel=analog.name,
+        kind=unit.kind if unit else "voltage",
+        unit=UNITS[unit.kind] if unit else analog.unit,
+        samples=samples * size,
+        rate_hz=rate_hz,
+        start_s=origin_s + min(pieces, default=0) / rate_hz,
+        resolution=abs(analog.scale) * size * whole,
+        notes=file.notes + notes,
+    )
+
+
+def _choose(file: Comtrade, path: Path, span_s: tuple[float, float]) -> tuple[Stretch, list[str]]:
+    """The first stretch of waveform in the span, since a recorder starts with its trigger."""
+    spans = []
+    for stretch in file.stretches:
+        start_s, end_s = max(stretch.times_s[0], span_s[0]), min(stretch.times_s[-1], span_s[1])
+        if MIN_SAMPLE_RATE_HZ <= stretch.rate_hz <= MAX_SAMPLE_RATE_HZ and end_s > start_s:
+            spans.append((stretch, start_s, end_s))
+    if not spans:
+        raise InputError(
+            f"{path}: no waveform at {MIN_SAMPLE_RATE_HZ} S/s or more lies in the time asked for; "
+            f"the file lasts {file.stretches[-1].times_s[-1]:.6g} s"
+        )
+    stretch, start_s, end_s = max(spans, key=lambda each: min(each[2] - each[1], _FULL_S))
+    if (end_s - start_s) * stretch.rate_hz > MAX_SAMPLES:
+        raise InputError(
+            f"{path}: {end_s - start_s:.4g} s is over the limit of {MAX_SAMPLES:,} samples; "
+            f"choose up to {MAX_SAMPLES / stretch.rate_hz:.3g} s with --start and --end"
+        )
+    others = [f"{first:.3f} to {last:.3f} s" for each, first, last in spans if each is not stretch]
+    listed = ", ".join(others[:6]) + ", ..." * (len(others) > 6)
+    return stretch, [f"Also a waveform, which --start can choose: {listed}."] * bool(others)

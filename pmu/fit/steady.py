@@ -1,0 +1,85 @@
+"""Looks in the residual for steady waves: harmonics, and tones between them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from pmu.arrays import Floats
+from pmu.fit.leads import Lead, by_swarm
+from pmu.fit.model import HIGHEST, Model, as_rows, sizes
+from pmu.fit.noise import SIGNIFICANT
+from pmu.fit.polish import Trial
+
+MAX_ORDER, MAX_TONES = 100, 16
+_PEAKS = 30  # the strongest, among which one must stand out
+
+
+def harmonic_leads(trial: Trial, least: float) -> Iterator[Lead]:
+    """All at once. They may follow a sag, as a source's do, or not, as a load's."""
+    model, at = trial.model, np.arange(trial.model.count)
+    choices = [model]
+    if len(model.levels) > 1:
+        other = _toggled(model)
+        if not len(model.orders):
+            choices.append(other)
+        elif (shared := (change := trial.residual - trial.of(other).residual) @ trial.residual) > 0:
+            yield Lead(float(4 * shared**2 / (change @ change)), lambda: other)
+    fastest = model.carrier[1] + abs(model.carrier[2]) * model.count / 2
+    orders = np.arange(2, min(MAX_ORDER, int(HIGHEST / fastest)) + 1)
+    floors = SIGNIFICANT * trial.noise.lasting(orders * model.carrier[1])
+    for choice in choices:
+        turn, factor = choice.harmonic_basis(at, choice.owner(at))
+        wave, energy = trial.residual * factor * turn, max(factor @ factor / 2, 1e-30)
+        found = np.array([(wave := wave * turn).sum() for _ in orders]).conj() / energy
+        gains = np.abs(found) ** 2 * energy
+        new = (gains > floors) & (np.abs(found) * factor.max() > least)
+        if (new := new & ~np.isin(orders, model.orders)).any():
+            grown = replace(
+                choice,
+                orders=np.r_[choice.orders, orders[new]],
+                harmonics=np.vstack([choice.harmonics, as_rows(found[new])]),
+            )
+            yield Lead(gains[new].sum(), lambda grown=grown: grown)  # type: ignore[misc]
+
+
+def tone_leads(trial: Trial, least: float, seed: int) -> Iterator[Lead]:
+    model, count = trial.model, trial.model.count
+    if len(model.tones) >= MAX_TONES:
+        return
+    length = fft.next_fast_len(2 * count, True)
+    gains = 2 * np.abs(fft.rfft(trial.residual, length)) ** 2 / count
+    peaks = signal.find_peaks(gains, least**2 * count / 2)[0]
+    peaks = peaks[np.argsort(-gains[peaks])[:_PEAKS]]
+    # Its own leakage is still in the noise, so the full test comes after the polish.
+    peaks = peaks[gains[peaks] > SIGNIFICANT / 2 * trial.noise.lasting(peaks * math.tau / length)]
+    for peak in peaks[:2]:
+        near = peak * math.tau / length
+        yield Lead(gains[peak], lambda near=near: _with_tone(trial, near, seed), 0.9)  # type: ignore[misc]
+
+
+def _with_tone(trial: Trial, near: float, seed: int) -> Model:
+    model = trial.model
+    since = np.arange(model.count) - model.count / 2
+    # Shifted to 0 and summed in pieces, the band around the peak takes few numbers.
+    firsts = np.unique(np.linspace(0, model.count, 64, endpoint=False).astype(np.intp))
+    slow = np.add.reduceat(trial.residual * np.exp(-1j * near * since), firsts) * 2 / model.count
+    middles = np.add.reduceat(since, firsts) / np.diff(firsts, append=model.count)
+
+    def size(offset: Floats) -> complex:
+        return complex(slow @ np.exp(-1j * offset * middles))
+
+    bounds = np.array([[-math.pi], [math.pi]]) / model.count
+    best = by_swarm(lambda offset: abs(size(offset)), bounds, seed)
+    row = [size(best).real, size(best).imag, min(near + best[0], HIGHEST)]
+    return replace(model, tones=np.vstack([model.tones, row]))
+
+
+def _toggled(model: Model) -> Model:
+    """The same harmonics at the main level, with the other behaviour at the rest."""
+    amplitude, angle = model.levels[np.argmax(model.levels[:, 0] ** 2 * model.lengths)]
+    factors = amplitude * np.exp(1j * model.orders * angle)
+    harmonics = sizes(model.harmonics) * (factors if model.follows else 1 / factors)
+    return replace(model, follows=not model.follows, harmonics=as_rows(harmonics))
