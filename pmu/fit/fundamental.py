@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, signal
 
 from pmu.arrays import Complexes, Floats, Indices
 from pmu.fit.leads import Lead
-from pmu.fit.model import Model
-from pmu.fit.polish import Trial
+from pmu.fit.model import LEAST_CYCLES, Model, fft_length
+from pmu.fit.trial import Trial
 
 MAX_SEGMENTS = 24
 _CELLS = 300  # between which an edge is first placed
@@ -20,8 +19,8 @@ def first_model(samples: Floats, lowest: float, highest: float) -> Model:
     """One steady cosine, at the strongest peak between those frequencies."""
     count, dc = len(samples), float(np.nanmean(samples))
     wave = np.nan_to_num(samples - dc)
-    length = fft.next_fast_len(8 * count, True)
-    heights = np.abs(fft.rfft(wave, length))
+    length = fft_length(6 * count)
+    heights = np.abs(np.fft.rfft(wave, length))
     heights[1:-1] *= np.where(heights[1:-1] >= np.maximum(heights[:-2], heights[2:]), 1, 1e-9)
     first, last = (math.ceil(each / math.tau * length) for each in (lowest, highest))
     carrier = np.array([dc, (first + heights[first : last + 1].argmax()) * math.tau / length, 0])
@@ -41,16 +40,15 @@ def drift_leads(trial: Trial) -> Iterator[Lead]:
 
 def segment_leads(trial: Trial) -> Iterator[Lead]:
     """The best cut into one or two more segments, made afresh so that no early error stays."""
-    old, at = trial.model, np.arange(trial.model.count)
+    old = trial.model
     if (segments := len(old.owners)) + 2 > MAX_SEGMENTS:
         return
-    own = (old.phasors[old.owner(at)] * np.exp(1j * old.angles(at))).real
-    model, envelope = _envelope(old, own + trial.residual)
+    model, envelope = _envelope(old, trial.residual)
     cells = np.union1d(old.edges, np.linspace(0, old.count, _CELLS + 1).astype(np.intp))
     sums = np.r_[0, np.cumsum(envelope)][cells]
     lengths = cells - cells[:, None]
     energies = np.abs(sums - sums[:, None]) ** 2 / np.maximum(lengths, 1) / 2
-    energies[(lengths < 0.45 * old.cycle) | (lengths <= 0)] = -np.inf
+    energies[(lengths < LEAST_CYCLES * old.cycle) | (lengths <= 0)] = -np.inf
 
     best, origins = [energies[0]], []  # by number of segments, and by the cell that they reach
     for _ in range(segments + 1):
@@ -66,12 +64,19 @@ def segment_leads(trial: Trial) -> Iterator[Lead]:
     for origin in origins[: segments + bool(one < 0.9 * two)][::-1]:
         cuts.append(origin[cuts[-1]])
     yield Lead(max(one, two), lambda: _segmented(model, envelope, cells[cuts[:0:-1]]))
+    if segments == 1 and len(old.orders):  # nothing has shown yet whether they follow
+        yield Lead(max(one, two), lambda: _segmented(model.toggled(), envelope, cells[cuts[:0:-1]]))
 
 
-def _envelope(model: Model, wave: Floats) -> tuple[Model, Complexes]:
-    """With the frequency that most cycles have, since a jump of the angle biases a fit of it."""
+def _envelope(model: Model, residual: Floats) -> tuple[Model, Complexes]:
+    """With the frequency that most cycles have, since a jump of the angle biases a fit of it.
+
+    Only the residual goes through the Hilbert transform, which spoils the ends of what it takes.
+    """
     at, cycle = np.arange(model.count), round(model.cycle)
-    analytic = signal.hilbert(wave, fft.next_fast_len(model.count + 4 * cycle))[: model.count]
+    length = fft_length(model.count + 4 * cycle)
+    analytic = np.fft.ifft(2 * np.fft.rfft(residual, length), length)[: model.count]
+    analytic += model.phasors[model.owner(at)] * np.exp(1j * model.angles(at))
     envelope = analytic * np.exp(-1j * model.angles(at))
     if model.count >= 6 * cycle:
         means = envelope[: model.count // cycle * cycle].reshape(-1, cycle).mean(axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from pmu.arrays import Complexes, Floats, Indices
 
 HIGHEST = 0.99 * math.pi
+LEAST_CYCLES = 0.4  # of a segment; what is shorter is a transient
 _PARTS = ("carrier", "levels", "harmonics", "tones", "transients")
 
 
@@ -58,6 +59,13 @@ class Model:
 
     def with_vector(self, vector: Floats) -> Self:
         return replace(self, **{part: vector[self.places(part)] for part in _PARTS})  # type: ignore[arg-type]
+
+    def toggled(self) -> Self:
+        """With the same harmonics at the main level, and the other behaviour at the rest."""
+        amplitude, angle = self.levels[np.argmax(self.levels[:, 0] ** 2 * self.lengths)]
+        factors = amplitude * np.exp(1j * self.orders * angle)
+        harmonics = sizes(self.harmonics) * (factors if self.follows else 1 / factors)
+        return replace(self, follows=not self.follows, harmonics=as_rows(harmonics))
 
     def bounds(self) -> Floats:
         """The lowest and the highest vector."""
@@ -143,6 +151,10 @@ class Model:
 
 def sizes(rows: Floats) -> Complexes:
     return rows[:, 0] + 1j * rows[:, 1]
+
+
+def fft_length(least: int) -> int:
+    return min(base << (-(-least // base) - 1).bit_length() for base in (2, 3, 5))
 
 
 def as_rows(values: Complexes) -> Floats:

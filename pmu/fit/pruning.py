@@ -10,7 +10,8 @@ import numpy as np
 from pmu.arrays import Floats, Indices
 from pmu.fit.model import Model, sizes
 from pmu.fit.noise import SIGNIFICANT
-from pmu.fit.polish import Trial, polished, scales_of
+from pmu.fit.polish import polished, scales_of
+from pmu.fit.trial import Trial
 
 _LEAST_STEP = 0.002  # between two levels, of the higher
 _LEAST_OWN = 0.02  # of a part's energy, that no other could make; else they cancel each other
@@ -109,6 +110,7 @@ class _Judge:
             worth = self._worth(places, row, self._noise.passing(row[2]))
             rest, gates = np.delete(model.transients, number, 0), np.delete(model.gates, number, 0)
             worth = min(worth, math.hypot(*row[:2]) / (10 * self._least))
+            worth *= not _is_steady(model, number)
             yield worth, replace(model, transients=rest, gates=gates)
 
     def _without_harmonics(self) -> Model | None:
@@ -122,6 +124,14 @@ class _Judge:
         if kept.all():
             return None
         return replace(model, orders=model.orders[kept], harmonics=model.harmonics[kept])
+
+
+def _is_steady(model: Model, number: int) -> bool:
+    """Whether a transient only mimics an interharmonic, or a variation."""
+    (frequency, decay), length = model.transients[number, 2:], np.ptp(model.gates[number])
+    like_a_tone = length > 0.99 * model.count and frequency * length > math.tau
+    like_a_level = length > model.cycle / 2 and abs(frequency - model.carrier[1]) * length < 1.5
+    return bool(decay * length < 0.2 * like_a_tone + 0.4 * like_a_level)
 
 
 def _joined(model: Model, one: int, other: int) -> Model:

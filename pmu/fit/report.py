@@ -48,6 +48,7 @@ def tables(found: Parameters, record: Record) -> Iterator[tuple[list[str], list[
     def span(start_s: float, end_s: float) -> list[str]:
         return [f"{record.start_s + start_s:.5f}", f"{record.start_s + end_s:.5f}"]
 
+    endless_s = 100 * (record.end_s - record.start_s)
     sizes, times = [f"Peak, {record.unit}", "%"], ["From, s", "To, s"]
     every = {
         ("Variation, %", "Jump, °", *times): [
@@ -58,7 +59,7 @@ def tables(found: Parameters, record: Record) -> Iterator[tuple[list[str], list[
             [
                 f"{t.frequency:.2f}",
                 *size(t.amplitude),
-                f"{1e3 * t.time_constant:.4g}",
+                f"{1e3 * t.time_constant:.4g}" if t.time_constant < endless_s else "no decay",
                 *span(t.start, t.end),
             ]
             for t in found.transients

@@ -114,20 +114,17 @@ def fit(
             _transient(model, row, rate_hz, scale, sigma) for row in np.argsort(model.gates[:, 0])
         ],
     )
-    values = np.concatenate([*map(model.values, np.array_split(at, len(at) // 8192 + 1))])
-    return Fit(parameters, values * scale)
+    return Fit(parameters, trial.values * scale)
 
 
 def _transient(model: Model, row: int, rate_hz: float, scale: float, sigma: float) -> Transient:
     """Samples do not tell where between two a ring began, unless it crosses 0 there."""
     (start, end), (frequency, decay) = model.gates[row].tolist(), model.transients[row, 2:].tolist()
     size = complex(sizes(model.transients)[row])
-    if (
-        frequency
-        and start
-        and (past := (np.angle(size) - math.pi / 2) % math.pi / frequency) < 1.05
-    ):
-        early = min(float(past), 1 - 1e-6)
+    past = float(np.angle(size) - math.pi / 2) % math.pi  # its last crossing
+    at_a_crest = abs(past - math.pi / 2) < 0.05
+    if start and frequency > 2 * decay and past < 1.05 * frequency and not at_a_crest:
+        early = min(past / frequency, 1 - 1e-6)
         start, size = start - early, size * np.exp((decay - 1j * frequency) * early)
     if not (cut_off := end < model.count):
         end = min(end, start + max(math.log(abs(size) / max(sigma, 1e-4 * abs(size))), 1) / decay)

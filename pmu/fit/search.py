@@ -9,10 +9,11 @@ from pmu.arrays import Floats
 from pmu.errors import InputError
 from pmu.fit.fundamental import drift_leads, first_model, segment_leads
 from pmu.fit.noise import SIGNIFICANT
-from pmu.fit.polish import Trial, polished
+from pmu.fit.polish import polished
 from pmu.fit.pruning import pruned
 from pmu.fit.steady import harmonic_leads, tone_leads
 from pmu.fit.transients import transient_leads
+from pmu.fit.trial import Trial
 
 MAX_ROUNDS = 40
 FUNDAMENTAL_HZ = (30, 95)

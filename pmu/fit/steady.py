@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, signal
 
 from pmu.arrays import Floats
 from pmu.fit.leads import Lead, by_swarm
-from pmu.fit.model import HIGHEST, Model, as_rows, sizes
+from pmu.fit.model import HIGHEST, Model, as_rows, fft_length
 from pmu.fit.noise import SIGNIFICANT
-from pmu.fit.polish import Trial
+from pmu.fit.trial import Trial
 
 MAX_ORDER, MAX_TONES = 100, 16
 _PEAKS = 30  # the strongest, among which one must stand out
@@ -22,7 +21,7 @@ def harmonic_leads(trial: Trial, least: float) -> Iterator[Lead]:
     model, at = trial.model, np.arange(trial.model.count)
     choices = [model]
     if len(model.levels) > 1:
-        other = _toggled(model)
+        other = model.toggled()
         if not len(model.orders):
             choices.append(other)
         elif (shared := (change := trial.residual - trial.of(other).residual) @ trial.residual) > 0:
@@ -49,13 +48,14 @@ def tone_leads(trial: Trial, least: float, seed: int) -> Iterator[Lead]:
     model, count = trial.model, trial.model.count
     if len(model.tones) >= MAX_TONES:
         return
-    length = fft.next_fast_len(2 * count, True)
-    gains = 2 * np.abs(fft.rfft(trial.residual, length)) ** 2 / count
-    peaks = signal.find_peaks(gains, least**2 * count / 2)[0]
+    length = fft_length(2 * count)
+    gains = 2 * np.abs(np.fft.rfft(trial.residual, length)) ** 2 / count
+    around = np.maximum(np.maximum(gains[:-2], gains[2:]), least**2 * count / 2)
+    peaks = 1 + np.flatnonzero(gains[1:-1] > around)
     peaks = peaks[np.argsort(-gains[peaks])[:_PEAKS]]
-    # Its own leakage is still in the noise, so the full test comes after the polish.
-    peaks = peaks[gains[peaks] > SIGNIFICANT / 2 * trial.noise.lasting(peaks * math.tau / length)]
-    for peak in peaks[:2]:
+    # Its own leakage is still in the noise, so the strongest is tried in any case.
+    clear = peaks[gains[peaks] > SIGNIFICANT / 2 * trial.noise.lasting(peaks * math.tau / length)]
+    for peak in np.union1d(peaks[:1], clear[:2]):
         near = peak * math.tau / length
         yield Lead(gains[peak], lambda near=near: _with_tone(trial, near, seed), 0.9)  # type: ignore[misc]
 
@@ -75,11 +75,3 @@ def _with_tone(trial: Trial, near: float, seed: int) -> Model:
     best = by_swarm(lambda offset: abs(size(offset)), bounds, seed)
     row = [size(best).real, size(best).imag, min(near + best[0], HIGHEST)]
     return replace(model, tones=np.vstack([model.tones, row]))
-
-
-def _toggled(model: Model) -> Model:
-    """The same harmonics at the main level, with the other behaviour at the rest."""
-    amplitude, angle = model.levels[np.argmax(model.levels[:, 0] ** 2 * model.lengths)]
-    factors = amplitude * np.exp(1j * model.orders * angle)
-    harmonics = sizes(model.harmonics) * (factors if model.follows else 1 / factors)
-    return replace(model, follows=not model.follows, harmonics=as_rows(harmonics))

@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pywt
-from scipy import ndimage, signal
 
 from pmu.arrays import Floats
 from pmu.fit.leads import Lead, by_genes
-from pmu.fit.model import HIGHEST, Model
-from pmu.fit.polish import Trial
+from pmu.fit.model import HIGHEST, Model, fft_length
+from pmu.fit.trial import Trial
 
 MAX_TRANSIENTS = 12
 _WAVELET = "sym4"
@@ -35,7 +34,7 @@ def transient_leads(trial: Trial, seed: int) -> Iterator[Lead]:
 
 def _burst(band: Floats, step: int) -> tuple[float, int, int]:
     """The energy over what is usual in that band, around its peak, and that span in samples."""
-    power = ndimage.uniform_filter1d(band**2, _SPREAD, mode="constant")
+    power = np.convolve(band**2, np.ones(_SPREAD) / _SPREAD, "same")
     peak, usual = int(power.argmax()), np.percentile(power, 30)
     calm = np.r_[-1, np.flatnonzero(power < max(3 * usual, 1e-3 * power[peak])), len(band)]
     first, end = calm[calm < peak][-1] + 1, calm[calm > peak][0]
@@ -45,11 +44,15 @@ def _burst(band: Floats, step: int) -> tuple[float, int, int]:
 
 def _with_transient(trial: Trial, first: int, end: int, seed: int) -> Model:
     model, piece = trial.model, trial.residual[first:end]
+    length, spectrum = len(piece), np.fft.fft(piece, fft_length(2 * len(piece)))
+    shifts = np.exp(2j * math.pi * np.arange(len(spectrum)) / len(spectrum))
+    whole_shifts = shifts**length
 
     def matched(genes: Floats) -> tuple[float, int, complex]:
-        """Gain, start and size. One backward pass of a filter tries every start."""
+        """Gain, start and size. One correlation tries every start."""
         root = np.exp(1j * math.exp(genes[0]) - math.exp(genes[1]))
-        sums = signal.lfilter([1], [1, -root.conjugate()], piece[::-1])[::-1]
+        ring = (1 - root.conjugate() ** length * whole_shifts) / (1 - root.conjugate() * shifts)
+        sums = np.fft.ifft(spectrum * ring)[:length]
         plain, doubled = 1 / (1 - abs(root) ** 2), 1 / (1 - root**2).conjugate()
         plain *= 1.01  # a slow ring's sine part is nearly nothing, and must not be blown up
         gains = plain * (sums.real**2 + sums.imag**2) - (doubled.conjugate() * sums**2).real
@@ -57,7 +60,6 @@ def _with_transient(trial: Trial, first: int, end: int, seed: int) -> Model:
         size = scale * (plain * sums[best] - doubled * sums[best].conjugate())
         return scale * gains[best], best, size
 
-    length = len(piece)
     bounds = np.log([[0.1 / length, 1 / length], [HIGHEST, 1]])
     peak = (
         max(float(np.abs(np.fft.rfft(piece, 4 * length)).argmax()), 0.1) * math.tau / (4 * length)
