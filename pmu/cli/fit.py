@@ -50,7 +50,7 @@ def fit(
 
     title = printable(f"{record.channel} of {recording.name}")
     try:
-        with progress_bar("Fitting", search.MAX_ROUNDS) as advance:
+        with progress_bar("Fitting", search.MAX_EFFORT) as advance:
             fitted = result.fit(record.samples, record.rate_hz, record.resolution, seed, advance)
     except InputError as error:
         raise InputError(f"{recording}: {record.channel}: {error}") from None

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from pmu.arrays import Floats, Indices
-from pmu.fit.model import LEAST_CYCLES, Model, sizes
+from pmu.fit.model import FADED, LEAST_CYCLES, Model, sizes
 from pmu.fit.trial import Trial
 
 _END_WORTH = 30  # times the noise's power
@@ -37,7 +37,7 @@ def _with_best_edge(trial: Trial, number: int) -> Trial:
 def _with_best_gate(trial: Trial, number: int) -> Trial:
     model = trial.model
     (start, end), decay = model.gates[number], model.transients[number, 3]
-    at = np.arange(max(0, start - int(3 / decay)), min(model.count, start + int(25 / decay)))
+    at = np.arange(max(0, start - int(3 / decay)), min(model.count, start + int(FADED / decay)))
     wave = _ring(model, number, at)
     rest = trial.residual[at] + wave * ((at >= start) & (at < end))
     gains = _from_each(trial, at, wave * (2 * rest - wave))

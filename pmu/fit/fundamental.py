@@ -35,7 +35,7 @@ def drift_leads(trial: Trial) -> Iterator[Lead]:
         across = (model.phasors[model.owner(at)] * np.exp(1j * model.angles(at))).imag
         bend = across * (np.linspace(-1, 1, model.count) ** 2 - 1 / 3)
         promise = (bend @ trial.residual) ** 2 / max(bend @ bend, 1e-30)
-        yield Lead(promise, lambda: replace(model, drifts=True))
+        yield Lead("drift", promise, lambda: replace(model, drifts=True))
 
 
 def segment_leads(trial: Trial) -> Iterator[Lead]:
@@ -63,9 +63,13 @@ def segment_leads(trial: Trial) -> Iterator[Lead]:
     cuts = [len(cells) - 1]
     for origin in origins[: segments + bool(one < 0.9 * two)][::-1]:
         cuts.append(origin[cuts[-1]])
-    yield Lead(max(one, two), lambda: _segmented(model, envelope, cells[cuts[:0:-1]]))
+    yield Lead("segments", max(one, two), lambda: _segmented(model, envelope, cells[cuts[:0:-1]]))
     if segments == 1 and len(old.orders):  # nothing has shown yet whether they follow
-        yield Lead(max(one, two), lambda: _segmented(model.toggled(), envelope, cells[cuts[:0:-1]]))
+        yield Lead(
+            "segments",
+            max(one, two),
+            lambda: _segmented(model.toggled(), envelope, cells[cuts[:0:-1]]),
+        )
 
 
 def _envelope(model: Model, residual: Floats) -> tuple[Model, Complexes]:
@@ -81,8 +85,14 @@ def _envelope(model: Model, residual: Floats) -> tuple[Model, Complexes]:
     if model.count >= 6 * cycle:
         means = envelope[: model.count // cycle * cycle].reshape(-1, cycle).mean(axis=1)
         turns = means[1:] * means[:-1].conj()
-        slip = np.median(np.angle(turns[np.abs(turns) >= 0.04 * np.abs(turns).max()])) / cycle
-        model = replace(model, carrier=model.carrier + np.array([0, slip, 0]))
+        live = np.flatnonzero(np.abs(turns) >= 0.04 * np.abs(turns).max())
+        slips, since = np.angle(turns[live]) / cycle, (live + 1) * cycle - model.count / 2
+        drift = 0.0
+        if (half := len(live) // 2) >= 10:  # too fast a one would slip whole cycles in the polish
+            drift = np.median((slips[-half:] - slips[:half]) / (since[-half:] - since[:half]))
+            drift *= abs(drift) * model.count**2 / 8 > 1
+        carrier = model.carrier + np.array([0, np.median(slips - drift * since), drift])
+        model = replace(model, carrier=carrier, drifts=model.drifts or bool(drift))
     return model, analytic * np.exp(-1j * model.angles(at))
 
 

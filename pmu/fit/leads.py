@@ -20,6 +20,7 @@ Gain = Callable[[Floats], float]
 
 @dataclass(frozen=True)
 class Lead:
+    kind: str
     promise: float  # roughly how far it would lower the misfit
     follow: Callable[[], Model]
     weight: float = 1.0  # on its gain: of two that explain the same, the simpler is to win
@@ -27,16 +28,16 @@ class Lead:
 
 def by_genes(gain: Gain, bounds: Floats, guesses: Floats, seed: int) -> Floats:
     """The best point that a genetic algorithm finds. `bounds` is the lowest and the highest."""
-    shares = np.random.default_rng(seed).random((24 - len(guesses), bounds.shape[1]))
+    shares = np.random.default_rng(seed).random((20 - len(guesses), bounds.shape[1]))
     others = bounds[0] + shares * (bounds[1] - bounds[0])
     first = np.vstack([np.clip(guesses, *bounds), others])
     search = GA(pop_size=len(first), sampling=first, eliminate_duplicates=False)
-    return np.asarray(minimize(_Problem(gain, bounds), search, ("n_gen", 12), seed=seed).X)
+    return np.asarray(minimize(_Problem(gain, bounds), search, ("n_gen", 10), seed=seed).X)
 
 
 def by_swarm(gain: Gain, bounds: Floats, seed: int) -> Floats:
-    search = PSO(pop_size=10, adaptive=False, w=0.5, c1=1.5, c2=1.5)
-    return np.asarray(minimize(_Problem(gain, bounds), search, ("n_gen", 8), seed=seed).X)
+    search = PSO(pop_size=8, adaptive=False, w=0.5, c1=1.5, c2=1.5)
+    return np.asarray(minimize(_Problem(gain, bounds), search, ("n_gen", 5), seed=seed).X)
 
 
 class _Problem(Problem):  # type: ignore[misc]

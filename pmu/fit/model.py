@@ -10,6 +10,7 @@ from pmu.arrays import Complexes, Floats, Indices
 
 HIGHEST = 0.99 * math.pi
 LEAST_CYCLES = 0.4  # of a segment; what is shorter is a transient
+FADED = 25  # time constants, after which nothing is left of a transient
 _PARTS = ("carrier", "levels", "harmonics", "tones", "transients")
 
 
@@ -18,6 +19,7 @@ class Model:
     """Each wave is the real part of a complex size times a rotation.
 
     The carrier and the tones turn from the record's middle, and a transient from its start.
+    An `at` is a run of sample numbers, with none left out.
     """
 
     count: int
@@ -96,13 +98,15 @@ class Model:
     def ring(self, number: int, at: Indices) -> Complexes:
         """A transient of size 1, without its gate."""
         _, _, frequency, decay = self.transients[number]
-        return np.asarray(np.exp((1j * frequency - decay) * (at - self.gates[number, 0])))
+        return np.asarray(
+            _powers(np.array([1j * frequency - decay]), at - self.gates[number, 0])[0]
+        )
 
     def values(self, at: Indices) -> Floats:
         values = self.carrier[0] + self.periodic(at, self.owner(at))
         values += (sizes(self.tones) @ self._tone_waves(at)).real
         for number, size in enumerate(sizes(self.transients)):
-            inside = slice(*np.searchsorted(at, self.gates[number]))
+            inside = self._lasting(number, at)
             values[inside] += (size * self.ring(number, at[inside])).real
         return np.asarray(values)
 
@@ -124,7 +128,7 @@ class Model:
         rows[real], rows[imaginary] = waves.real, -waves.imag
         rows[frequency] = -since * (sizes(self.tones)[:, None] * waves).imag
         for number, places in enumerate(self.places("transients")):
-            inside = slice(*np.searchsorted(at, self.gates[number]))
+            inside = self._lasting(number, at)
             ring = self.ring(number, at[inside])
             moved = sizes(self.transients)[number] * ring * (self.gates[number, 0] - at[inside])
             rows[places, inside] = ring.real, -ring.imag, moved.imag, moved.real
@@ -146,7 +150,19 @@ class Model:
         return turn if self.follows else turn * np.exp(1j * self.levels[:, 1])[owner], size, waves
 
     def _tone_waves(self, at: Indices) -> Complexes:
-        return np.exp(1j * np.outer(self.tones[:, 2], at - self.count / 2))
+        return _powers(np.asarray(1j * self.tones[:, 2]), np.asarray(at - self.count / 2))
+
+    def _lasting(self, number: int, at: Indices) -> slice:
+        start, end = self.gates[number]
+        faded = start + FADED / self.transients[number, 3]
+        return slice(*np.searchsorted(at, [start, min(end, faded)]))
+
+
+def _powers(exponents: Complexes, steps: Floats | Indices) -> Complexes:
+    """By exponent and step. A product of two short tables is far quicker than each exponential."""
+    coarse, fine = (np.exp(np.outer(exponents, each)) for each in (steps[::64], np.arange(64)))
+    products = coarse[:, :, None] * fine[:, None]
+    return np.asarray(products.reshape(len(exponents), 64 * coarse.shape[1])[:, : len(steps)])
 
 
 def sizes(rows: Floats) -> Complexes:

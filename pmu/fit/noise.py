@@ -31,8 +31,9 @@ class Noise:
         bins = np.rint(frequencies / math.tau * len(self._residual)).astype(np.intp)
         sides = sliding_window_view(self._spectrum, _NEIGHBOURS)
         below, above = (np.median(sides[bins + at], axis=1) for at in (0, _NEIGHBOURS + 1))
-        # The higher side, and near 0 the nearest bins, for noise that rises steeply.
+        # The higher side. Near 0 there is only one, and noise may rise as steeply as brown.
         lowest = self._spectrum[_NEIGHBOURS + 1 :][:4].mean() / np.maximum(bins / 3, 1) ** 2
+        above *= np.where(bins < 3, _NEIGHBOURS / 2 / np.maximum(bins, 1), 1) ** 2
         power = np.maximum(below, above) / math.log(2)
         return np.asarray(np.maximum(power, lowest * (bins < _NEIGHBOURS)))
 

@@ -13,8 +13,8 @@ from pmu.fit.noise import SIGNIFICANT
 from pmu.fit.polish import polished, scales_of
 from pmu.fit.trial import Trial
 
-_LEAST_STEP = 0.002  # between two levels, of the higher
-_LEAST_OWN = 0.02  # of a part's energy, that no other could make; else they cancel each other
+_LEAST_STEP = 0.005  # between two levels, of the higher
+_LEAST_OWN = 0.05  # of a part's energy, that no other could make; else they cancel each other
 _LEAST_TURN = 0.6  # radians that a transient turns while it lasts, or else it only decays
 _DEAD = 0.05  # of the highest level
 
@@ -130,7 +130,9 @@ def _is_steady(model: Model, number: int) -> bool:
     """Whether a transient only mimics an interharmonic, or a variation."""
     (frequency, decay), length = model.transients[number, 2:], np.ptp(model.gates[number])
     like_a_tone = length > 0.99 * model.count and frequency * length > math.tau
-    like_a_level = length > model.cycle / 2 and abs(frequency - model.carrier[1]) * length < 1.5
+    at_an_edge = np.isin(model.gates[number], model.edges[1:-1]).any()
+    like_a_level = length > model.cycle / (16 if at_an_edge else 2)
+    like_a_level &= abs(frequency - model.carrier[1]) * length < 1.5
     return bool(decay * length < 0.2 * like_a_tone + 0.4 * like_a_level)
 
 

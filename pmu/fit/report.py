@@ -98,7 +98,9 @@ def _notes(found: Parameters, record: Record) -> list[str]:
     share = _share(found, record)
     if share > _POOR:
         doubt = f"The model leaves {share:.0%} of the record unexplained: distrust its numbers."
-    elif share > 1e-4 and found.residual_rms > _UNEXPLAINED * found.noise_sigma:
+    elif not found.finished or (
+        share > 1e-4 and found.residual_rms > _UNEXPLAINED * found.noise_sigma
+    ):
         doubt = "The record holds more than the model can say; the difference shows where."
     else:
         return record.notes

@@ -11,7 +11,7 @@ from pmu.arrays import Floats
 from pmu.errors import InputError
 from pmu.fit.model import Model, sizes
 from pmu.fit.pruning import base_level
-from pmu.fit.search import search
+from pmu.fit.search import MAX_EFFORT, search
 
 
 # These fields are published as JSON, so they keep to its names: seconds, hertz and degrees.
@@ -52,6 +52,7 @@ class Parameters(Struct, frozen=True):
     dc: float
     noise_sigma: float
     residual_rms: float
+    finished: bool  # or else the search ran into its limit
     harmonics_follow: bool
     harmonics: list[Harmonic]
     interharmonics: list[Interharmonic]
@@ -94,6 +95,7 @@ def fit(
         dc=float(model.carrier[0]) * scale,
         noise_sigma=sigma * scale,
         residual_rms=math.sqrt(trial.misfit / len(known)) * scale,
+        finished=trial.effort.spent < MAX_EFFORT,
         harmonics_follow=model.follows,
         harmonics=[
             Harmonic(int(model.orders[row]), *_polar(harmonics[row]))

@@ -54,6 +54,7 @@ def as_toml(found: Parameters, record: Record, title: str) -> str:
             "phases": 1,
             "sample_rate_hz": record.rate_hz,
             "duration_s": duration_s,
+            "repeat_s": duration_s,
             "frequency": {"base_hz": base_hz} | ({"ramps": [ramp]} if found.rocof else {}),
             record.kind: {key: value for key, value in wave.items() if value != []},
         }

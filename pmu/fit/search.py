@@ -13,28 +13,30 @@ from pmu.fit.polish import polished
 from pmu.fit.pruning import pruned
 from pmu.fit.steady import harmonic_leads, tone_leads
 from pmu.fit.transients import transient_leads
-from pmu.fit.trial import Trial
+from pmu.fit.trial import Effort, Trial
 
-MAX_ROUNDS = 40
+MAX_EFFORT = 40_000  # a signal that the model cannot follow would never be done
 FUNDAMENTAL_HZ = (30, 95)
 
 _LEAST_CYCLES = 1.5
 _LEAST_SHARE = 1e-4  # of the fundamental's amplitude
-_WORTHWHILE = 0.02  # of the misfit, unless it is ten times significant
+_WORTHWHILE = 0.05  # of the misfit that is not noise
+_LEAD_EFFORT = 500
 _HOPE = 2  # a lead may keep this many times its promise
 
 
 def search(
     samples: Floats, rate_hz: float, resolution: float, seed: int, advance: Callable[[int], None]
 ) -> Trial:
-    """The samples are of about size 1, in steps of `resolution`. `advance` is told of rounds."""
+    """The samples are of about size 1, in steps of `resolution`. `advance` is told of effort."""
     trial = _begin(samples, rate_hz)
     least = max(_LEAST_SHARE * trial.model.levels[0, 0], resolution / 2)
-    for _ in range(MAX_ROUNDS):
-        if (better := _improved(trial, least, seed)) is None:
+    kept: dict[str, float] = {}
+    while (before := trial.effort.spent) < MAX_EFFORT:
+        if (better := _improved(trial, least, seed, kept)) is None:
             break
         trial = better
-        advance(1)
+        advance(trial.effort.spent - before)
     return trial
 
 
@@ -44,19 +46,27 @@ def _begin(samples: Floats, rate_hz: float) -> Trial:
     too_short = f"too short: {known} samples; expected {_LEAST_CYCLES:g} cycles and 32 samples"
     if known < max(32, _LEAST_CYCLES * math.tau / highest):
         raise InputError(too_short)
-    trial = polished(Trial(samples, first_model(samples, lowest, highest)))
+    trial = polished(Trial(samples, first_model(samples, lowest, highest), Effort()))
     model = trial.model
     if known < _LEAST_CYCLES * model.cycle:
         raise InputError(too_short)
     energy = model.levels[0, 0] ** 2 * known / 2
-    stands_out = energy > min(trial.misfit, SIGNIFICANT * trial.noise.passing(model.carrier[1]))
+    # A frequency that wanders makes no peak, but fills the band around it.
+    powers = np.abs(np.fft.rfft(trial.residual)) ** 2 * 2 / model.count
+    around = powers[np.abs(np.arange(len(powers)) * model.cycle / model.count - 1) < 0.2].sum()
+    stands_out = energy + around > trial.misfit - around
+    stands_out |= energy > SIGNIFICANT * trial.noise.passing(model.carrier[1])
     if not (stands_out and energy > 1e-4 * trial.misfit and lowest <= model.carrier[1] <= highest):
         raise InputError("no AC signal between {} and {} Hz".format(*FUNDAMENTAL_HZ))
     return trial
 
 
-def _improved(trial: Trial, least: float, seed: int) -> Trial | None:
-    """The lead that gains most once it is polished and pruned."""
+def _improved(trial: Trial, least: float, seed: int, kept: dict[str, float]) -> Trial | None:
+    """The lead that gains most once it is polished and pruned.
+
+    `kept` is the share of its promise that each kind of lead kept last time. A kind that
+    disappoints waits until the others have little left.
+    """
     if np.abs(trial.residual).max() < least:
         return None
     leads = [
@@ -66,11 +76,18 @@ def _improved(trial: Trial, least: float, seed: int) -> Trial | None:
         *tone_leads(trial, least, seed),
         *transient_leads(trial, seed),
     ]
-    enough = SIGNIFICANT * trial.noise.sigma**2
-    best, most = None, max(enough / 2, min(_WORTHWHILE * trial.misfit, 10 * enough))
-    for lead in sorted(leads, key=lambda each: -each.promise):
-        if _HOPE * lead.promise > most:
+    power = trial.noise.sigma**2
+    best = None
+    most = max(SIGNIFICANT / 2 * power, _WORTHWHILE * (trial.misfit - trial.model.count * power))
+    hopes = [_HOPE * lead.promise * kept.get(lead.kind, 1) for lead in leads]
+    shares: dict[str, float] = {}
+    for hope, lead in sorted(zip(hopes, leads, strict=True), key=lambda each: -each[0]):
+        if (hope if best else _HOPE * lead.promise) > most and trial.effort.spent < MAX_EFFORT:
+            trial.effort.spent += _LEAD_EFFORT
             tried = pruned(trial.of(lead.follow()), least)
-            if (gain := lead.weight * (trial.misfit - tried.misfit)) > most:
+            gain = lead.weight * (trial.misfit - tried.misfit)
+            shares[lead.kind] = max(shares.get(lead.kind, 0.2), min(1, 2 * gain / lead.promise))
+            if gain > most:
                 best, most = tried, gain
+    kept |= shares
     return best

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def harmonic_leads(trial: Trial, least: float) -> Iterator[Lead]:
         if not len(model.orders):
             choices.append(other)
         elif (shared := (change := trial.residual - trial.of(other).residual) @ trial.residual) > 0:
-            yield Lead(float(4 * shared**2 / (change @ change)), lambda: other)
+            yield Lead("following", float(4 * shared**2 / (change @ change)), lambda: other)
     fastest = model.carrier[1] + abs(model.carrier[2]) * model.count / 2
     orders = np.arange(2, min(MAX_ORDER, int(HIGHEST / fastest)) + 1)
     floors = SIGNIFICANT * trial.noise.lasting(orders * model.carrier[1])
@@ -36,12 +37,11 @@ def harmonic_leads(trial: Trial, least: float) -> Iterator[Lead]:
         gains = np.abs(found) ** 2 * energy
         new = (gains > floors) & (np.abs(found) * factor.max() > least)
         if (new := new & ~np.isin(orders, model.orders)).any():
-            grown = replace(
-                choice,
-                orders=np.r_[choice.orders, orders[new]],
-                harmonics=np.vstack([choice.harmonics, as_rows(found[new])]),
+            rows = np.vstack([choice.harmonics, as_rows(found[new])])
+            grown = partial(
+                replace, choice, orders=np.r_[choice.orders, orders[new]], harmonics=rows
             )
-            yield Lead(gains[new].sum(), lambda grown=grown: grown)  # type: ignore[misc]
+            yield Lead("harmonics", gains[new].sum(), grown)
 
 
 def tone_leads(trial: Trial, least: float, seed: int) -> Iterator[Lead]:
@@ -57,7 +57,7 @@ def tone_leads(trial: Trial, least: float, seed: int) -> Iterator[Lead]:
     clear = peaks[gains[peaks] > SIGNIFICANT / 2 * trial.noise.lasting(peaks * math.tau / length)]
     for peak in np.union1d(peaks[:1], clear[:2]):
         near = peak * math.tau / length
-        yield Lead(gains[peak], lambda near=near: _with_tone(trial, near, seed), 0.9)  # type: ignore[misc]
+        yield Lead("tone", gains[peak], partial(_with_tone, trial, near, seed), 0.9)
 
 
 def _with_tone(trial: Trial, near: float, seed: int) -> Model:

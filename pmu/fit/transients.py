@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pywt
@@ -28,8 +29,8 @@ def transient_leads(trial: Trial, seed: int) -> Iterator[Lead]:
     # The strongest, and the strongest at another time, in case the first is no transient.
     _, first, end = bursts[0]
     apart = [each for each in bursts if each[1] >= end or each[2] <= first]
-    for energy, *span in [bursts[0], *apart[:1]]:
-        yield Lead(3 * energy, lambda span=span: _with_transient(trial, *span, seed=seed), 0.8)  # type: ignore[misc]
+    for energy, first, end in [bursts[0], *apart[:1]]:
+        yield Lead("transient", 3 * energy, partial(_with_transient, trial, first, end, seed), 0.8)
 
 
 def _burst(band: Floats, step: int) -> tuple[float, int, int]:

@@ -11,6 +11,14 @@ from pmu.fit.model import Model
 from pmu.fit.noise import Noise
 
 _CHUNK = 8192
+_OVERHEAD = 30
+
+
+@dataclass
+class Effort:
+    """Work, in passes over the samples. Unlike time, it is the same on every run."""
+
+    spent: int = 0
 
 
 @dataclass(frozen=True)
@@ -19,6 +27,7 @@ class Trial:
 
     samples: Floats
     model: Model
+    effort: Effort
 
     @cached_property
     def values(self) -> Floats:
@@ -40,15 +49,17 @@ class Trial:
     def normal(self) -> tuple[Floats, Floats]:
         """The two sides of the normal equations."""
         count = len(self.model.vector)
+        self.effort.spent += count + _OVERHEAD
         matrix, pull = np.zeros((count, count)), np.zeros(count)
         for at in self._chunks():
-            slopes = self.model.slopes(known := at[~np.isnan(self.samples[at])])
+            slopes = self.model.slopes(at)
+            slopes[:, np.isnan(self.samples[at])] = 0
             matrix += slopes @ slopes.T
-            pull += slopes @ self.residual[known]
+            pull += slopes @ self.residual[at]
         return matrix, pull
 
     def of(self, model: Model) -> "Trial":
-        return Trial(self.samples, model)
+        return Trial(self.samples, model, self.effort)
 
     def _chunks(self) -> Iterator[Indices]:
         count = self.model.count
