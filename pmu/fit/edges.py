@@ -38,7 +38,7 @@ def _with_best_gate(trial: Trial, number: int) -> Trial:
     model = trial.model
     (start, end), decay = model.gates[number], model.transients[number, 3]
     at = np.arange(max(0, start - int(3 / decay)), min(model.count, start + int(FADED / decay)))
-    wave = _ring(model, number, at)
+    wave = model.transient(number, at)
     rest = trial.residual[at] + wave * ((at >= start) & (at < end))
     gains = _from_each(trial, at, wave * (2 * rest - wave))
     last = int(np.argmax(np.maximum.accumulate(gains) - gains))
@@ -60,7 +60,7 @@ def _with_best_pair(trial: Trial, edge_number: int, number: int) -> Trial:
     usable = (at < end - 2) & (at > start - 3 / model.transients[number, 3])
     if edge not in (at := at[usable]) or start not in at:
         return trial
-    step, wave = step[usable], _ring(model, number, at)
+    step, wave = step[usable], model.transient(number, at)
     rest = trial.residual[at] + step * (at >= edge) + wave * (at >= start)
     steps, waves, both = (
         _from_each(trial, at, each)
@@ -82,10 +82,6 @@ def _around(model: Model, number: int, reach: int) -> tuple[Indices, Floats]:
     at = np.arange(min(first, edge), max(end, edge))
     old, new = (model.periodic(at, np.full(len(at), o)) for o in model.owners[number - 1 :][:2])
     return at, new - old
-
-
-def _ring(model: Model, number: int, at: Indices) -> Floats:
-    return np.asarray((sizes(model.transients)[number] * model.ring(number, at)).real)
 
 
 def _from_each(trial: Trial, at: Indices, values: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pmu.fit.leads import Lead
 from pmu.fit.model import LEAST_CYCLES, Model, fft_length
 from pmu.fit.trial import Trial
 
-MAX_SEGMENTS = 24
+MAX_SEGMENTS = 40
 _CELLS = 300  # between which an edge is first placed
 
 
@@ -39,37 +40,45 @@ def drift_leads(trial: Trial) -> Iterator[Lead]:
 
 
 def segment_leads(trial: Trial) -> Iterator[Lead]:
-    """The best cut into one or two more segments, made afresh so that no early error stays."""
-    old = trial.model
-    if (segments := len(old.owners)) + 2 > MAX_SEGMENTS:
+    """Cuts into more segments, made afresh so that no early error stays."""
+    old, count = trial.model, len(trial.model.owners)
+    if count + 2 > MAX_SEGMENTS:
         return
     model, envelope = _envelope(old, trial.residual)
     cells = np.union1d(old.edges, np.linspace(0, old.count, _CELLS + 1).astype(np.intp))
-    sums = np.r_[0, np.cumsum(envelope)][cells]
-    lengths = cells - cells[:, None]
-    energies = np.abs(sums - sums[:, None]) ** 2 / np.maximum(lengths, 1) / 2
-    energies[(lengths < LEAST_CYCLES * old.cycle) | (lengths <= 0)] = -np.inf
-
-    best, origins = [energies[0]], []  # by number of segments, and by the cell that they reach
-    for _ in range(segments + 1):
-        totals = best[-1][:, None] + energies
-        best.append(totals.max(axis=0))
-        origins.append(totals.argmax(axis=0))
+    energies, cuts = _best_cuts(envelope, cells, LEAST_CYCLES * old.cycle)
     pieces = np.add.reduceat(envelope, old.edges[:-1])
-    now = np.sum(np.abs(pieces) ** 2 / np.diff(old.edges)) / 2
-    one, two = (each[-1] - now for each in best[segments:])
-    if not max(one, two) > 0:
+    gains = energies[count:] - np.sum(np.abs(pieces) ** 2 / np.diff(old.edges)) / 2
+    if not len(gains):
         return
-    cuts = [len(cells) - 1]
-    for origin in origins[: segments + bool(one < 0.9 * two)][::-1]:
-        cuts.append(origin[cuts[-1]])
-    yield Lead("segments", max(one, two), lambda: _segmented(model, envelope, cells[cuts[:0:-1]]))
-    if segments == 1 and len(old.orders):  # nothing has shown yet whether they follow
-        yield Lead(
-            "segments",
-            max(one, two),
-            lambda: _segmented(model.toggled(), envelope, cells[cuts[:0:-1]]),
-        )
+    choices = [int(len(gains) > 1 and gains[0] < 0.9 * gains[1])]
+    # Steps that repeat look like tones, unless all are taken at once. Past the last, gains stop.
+    rises = gains - np.r_[0, 0, gains][:-2]
+    stops = np.flatnonzero((rises[2:] < 0.1 * rises[:-2]) & (rises[:-2] > 0.02 * gains[:-2]))
+    choices += [int(more) for more in stops[:1] if more > 1]
+    for more in choices:
+        # While there is one segment, nothing has shown whether the harmonics follow.
+        for start in [model, model.toggled()] if count == 1 and len(old.orders) else [model]:
+            yield Lead(
+                "segments", gains[more], partial(_segmented, start, envelope, cuts[count + more])
+            )
+
+
+def _best_cuts(envelope: Complexes, cells: Indices, least: float) -> tuple[Floats, list[Indices]]:
+    """By their number, from 0: the energy that steady segments then hold, and where they are."""
+    sums, lengths = np.r_[0, np.cumsum(envelope)][cells], cells[:, None] - cells
+    pieces = np.abs(sums[:, None] - sums) ** 2 / np.maximum(lengths, 1) / 2  # by end and start
+    pieces[lengths < least] = -np.inf
+    best, paths = pieces[:, 0], np.empty((len(cells), 0), np.intp)  # by the cell that they reach
+    energies: list[float] = []
+    cuts: list[Indices] = []
+    while len(cuts) < MAX_SEGMENTS and np.isfinite(best[-1]):
+        energies.append(best[-1])
+        cuts.append(paths[-1])
+        last = (pieces + best).argmax(axis=1)
+        best = pieces[np.arange(len(cells)), last] + best[last]
+        paths = np.column_stack([paths[last], cells[last]])
+    return np.array(energies), cuts
 
 
 def _envelope(model: Model, residual: Floats) -> tuple[Model, Complexes]:

@@ -69,6 +69,22 @@ class Model:
         harmonics = sizes(self.harmonics) * (factors if self.follows else 1 / factors)
         return replace(self, follows=not self.follows, harmonics=as_rows(harmonics))
 
+    def joined(self, one: int, other: int) -> Self:
+        """Both levels become the longer one, and neighbours of one level become one segment."""
+        kept, lost = (one, other) if self.lengths[one] >= self.lengths[other] else (other, one)
+        owners = np.where(self.owners == lost, kept, self.owners)
+        starts = np.r_[True, owners[1:] != owners[:-1]]
+        return replace(
+            self,
+            levels=np.delete(self.levels, lost, 0),
+            owners=(owners - (owners > lost))[starts],
+            edges=self.edges[np.r_[starts, True]],
+        )
+
+    def without_transients(self, numbers: Indices | list[int]) -> Self:
+        rest = np.delete(self.transients, numbers, 0)
+        return replace(self, transients=rest, gates=np.delete(self.gates, numbers, 0))
+
     def bounds(self) -> Floats:
         """The lowest and the highest vector."""
         limits = np.tile([[-np.inf], [np.inf]], len(self.vector))
@@ -77,7 +93,7 @@ class Model:
         limits[0, self.places("levels")[:, 0]] = 0
         limits[:, self.places("tones")[:, 2]] = [[math.pi / self.count], [HIGHEST]]
         limits[:, self.places("transients")[:, 2]] = [[0], [HIGHEST]]
-        limits[:, self.places("transients")[:, 3]] = [[1e-4 / self.count], [1]]
+        limits[:, self.places("transients")[:, 3]] = [[1e-4 / self.count], [5]]
         return limits
 
     def angles(self, at: Indices) -> Floats:
@@ -102,12 +118,16 @@ class Model:
             _powers(np.array([1j * frequency - decay]), at - self.gates[number, 0])[0]
         )
 
+    def transient(self, number: int, at: Indices) -> Floats:
+        """Without its gate."""
+        return np.asarray((sizes(self.transients)[number] * self.ring(number, at)).real)
+
     def values(self, at: Indices) -> Floats:
         values = self.carrier[0] + self.periodic(at, self.owner(at))
         values += (sizes(self.tones) @ self._tone_waves(at)).real
-        for number, size in enumerate(sizes(self.transients)):
+        for number in range(len(self.gates)):
             inside = self._lasting(number, at)
-            values[inside] += (size * self.ring(number, at[inside])).real
+            values[inside] += self.transient(number, at[inside])
         return np.asarray(values)
 
     def slopes(self, at: Indices) -> Floats:

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pmu.arrays import Floats
+from pmu.fit.model import fft_length
 
 SIGNIFICANT = 45  # a part must lower the misfit by this many times the noise's power
+_NO_NOISE = 0.015  # an amplitude that no colour of the noise explains, in samples of size 1
 _BLOCKS = 8
 _NEIGHBOURS = 16  # bins on each side
 
@@ -26,6 +28,11 @@ class Noise:
         usual = np.median(powers) * (1.1 + 5 / math.sqrt(self._blocks.shape[1]))
         return math.sqrt(powers[powers <= usual].mean())
 
+    def needed(self, power: Floats | float) -> Floats:
+        """How far a part must lower the misfit, where the noise has that power."""
+        most = max(_NO_NOISE**2 * len(self._residual) / 2, SIGNIFICANT * self.sigma**2)
+        return np.asarray(np.clip(SIGNIFICANT * power, 1e-30, most))
+
     def lasting(self, frequencies: Floats) -> Floats:
         """Against which to judge a steady wave."""
         bins = np.rint(frequencies / math.tau * len(self._residual)).astype(np.intp)
@@ -37,13 +44,24 @@ class Noise:
         power = np.maximum(below, above) / math.log(2)
         return np.asarray(np.maximum(power, lowest * (bins < _NEIGHBOURS)))
 
-    def passing(self, frequency: float) -> float:
-        """Against which to judge an event, beside which there may be others like it."""
-        power = float(self.lasting(np.array([frequency]))[0])
-        if (at := round(frequency / math.tau * self._blocks.shape[1])) < 3:
-            return power
-        nearby = self._block_spectra[:, at - 1 : at + 2].mean(axis=1)
-        return min(power, 2 * float(np.median(nearby)))
+    def passing(self, wave: Floats) -> float:
+        """Against which to judge an event of that waveform: the mean where it is strong."""
+        weights = np.abs(np.fft.rfft(wave, 2 * len(self._background) - 2)) ** 4 + 1e-100
+        return float(weights @ self._background / weights.sum())
+
+    @cached_property
+    def _background(self) -> Floats:
+        """By frequency. Other events are in a few blocks only, and do not count."""
+        count, length = fft_length(len(self._residual)), self._blocks.shape[1]
+        frequencies = math.tau * np.unique(np.geomspace(1, count // 2, 200).astype(int)) / count
+        powers, bins = self.lasting(frequencies), np.rint(frequencies / math.tau * length)
+        spectra = self._block_spectra
+        nearby = np.median(spectra[:, :-2] + spectra[:, 1:-1] + spectra[:, 2:], axis=0) / 3
+        usual = 2 * nearby[np.clip(bins.astype(int) - 1, 0, len(nearby) - 1)]
+        # A block resolves nothing slow, but even brown noise leaves none of them calm.
+        calm = len(self._residual) * np.percentile(self._blocks.var(axis=1), 30)
+        powers = np.minimum(powers, np.where(bins < 3, calm, usual))
+        return np.asarray(np.interp(math.tau * np.fft.rfftfreq(count), frequencies, powers))
 
     @cached_property
     def _spectrum(self) -> Floats:

@@ -9,13 +9,13 @@ import numpy as np
 
 from pmu.arrays import Floats, Indices
 from pmu.fit.model import Model, sizes
-from pmu.fit.noise import SIGNIFICANT
 from pmu.fit.polish import polished, scales_of
 from pmu.fit.trial import Trial
 
 _LEAST_STEP = 0.005  # between two levels, of the higher
 _LEAST_OWN = 0.05  # of a part's energy, that no other could make; else they cancel each other
-_LEAST_TURN = 0.6  # radians that a transient turns while it lasts, or else it only decays
+_LEAST_TURN = 2  # radians that a transient turns while it lasts, or else it only decays
+_LEAST_SAMPLES = 4  # likewise, since a ring has four numbers
 _DEAD = 0.05  # of the highest level
 
 
@@ -60,20 +60,21 @@ class _Judge:
     def _worth(self, places: Indices, row: Floats, noise: float) -> float:
         size = np.r_[row[:2], np.zeros(len(row) - 2)]
         loss, energy = self._loss(places, size), size @ self._matrix[np.ix_(places, places)] @ size
-        return loss / max(SIGNIFICANT * noise, _LEAST_OWN * float(energy), 1e-30)
+        return loss / max(float(self._noise.needed(noise)), _LEAST_OWN * float(energy))
 
     def _drift(self) -> Iterator[tuple[float, Model]]:
         model = self._model
         if model.drifts:
             loss = self._loss(np.array([2]), model.carrier[2:])
             noise = self._noise.lasting(model.carrier[1:2])[0]
-            worth = loss / max(SIGNIFICANT * noise, self._least**2 * model.count / 8)
+            worth = loss / max(float(self._noise.needed(noise)), self._least**2 * model.count / 8)
             yield worth, replace(model, drifts=False, carrier=np.r_[model.carrier[:2], 0])
 
     def _levels(self) -> Iterator[tuple[float, Model]]:
         model, base = self._model, base_level(self._model)
         pairs = {*pairwise(model.owners), *((base, each) for each in model.owners if each != base)}
-        noise = max(SIGNIFICANT * self._noise.passing(model.carrier[1]), 1e-30)
+        at = np.arange(model.count)
+        turns, owner = np.exp(1j * model.angles(at)), model.owner(at)
         for pair in map(list, sorted(pairs)):
             (one, other), places = model.phasors[pair], model.places("levels")[pair].ravel()
             # The scatter of the step between them, from that of both amplitudes and angles.
@@ -85,8 +86,10 @@ class _Judge:
             scatter = parts @ self._inverse[np.ix_(places, places)] @ parts.T
             steps = np.array([step.real, step.imag])
             loss = steps @ np.linalg.pinv(scatter) @ steps
+            wave = (step * turns).real * (owner == pair[model.lengths[pair].argmin()])
+            needed = self._noise.needed(self._noise.passing(wave))
             floor = max(_LEAST_STEP * max(abs(one), abs(other)), self._least)
-            yield min(loss / noise, abs(step) / floor), _joined(model, *pair)
+            yield min(loss / needed, abs(step) / floor), model.joined(*pair)
 
     def _tones(self) -> Iterator[tuple[float, Model]]:
         model = self._model
@@ -103,15 +106,17 @@ class _Judge:
         model = self._model
         for number, places in enumerate(model.places("transients")):
             row, (start, end) = model.transients[number], model.gates[number]
-            if (row[1] or row[2]) and row[2] * min(3 / row[3], end - start) < _LEAST_TURN:
+            length = min(3 / row[3], end - start)
+            if (row[1] or row[2]) and (row[2] * length < _LEAST_TURN or length < _LEAST_SAMPLES):
                 plain = model.transients.copy()
                 plain[number, 1:3] = 0
                 yield -1, replace(model, transients=plain)
-            worth = self._worth(places, row, self._noise.passing(row[2]))
-            rest, gates = np.delete(model.transients, number, 0), np.delete(model.gates, number, 0)
+            worth = self._worth(
+                places, row, self._noise.passing(model.transient(number, np.arange(start, end)))
+            )
             worth = min(worth, math.hypot(*row[:2]) / (10 * self._least))
             worth *= not _is_steady(model, number)
-            yield worth, replace(model, transients=rest, gates=gates)
+            yield worth, model.without_transients([number])
 
     def _without_harmonics(self) -> Model | None:
         """They hardly depend on each other, so all that are weak go at once."""
@@ -134,16 +139,3 @@ def _is_steady(model: Model, number: int) -> bool:
     like_a_level = length > model.cycle / (16 if at_an_edge else 2)
     like_a_level &= abs(frequency - model.carrier[1]) * length < 1.5
     return bool(decay * length < 0.2 * like_a_tone + 0.4 * like_a_level)
-
-
-def _joined(model: Model, one: int, other: int) -> Model:
-    """Both levels become the longer one, and neighbours of one level become one segment."""
-    kept, lost = (one, other) if model.lengths[one] >= model.lengths[other] else (other, one)
-    owners = np.where(model.owners == lost, kept, model.owners)
-    starts = np.r_[True, owners[1:] != owners[:-1]]
-    return replace(
-        model,
-        levels=np.delete(model.levels, lost, 0),
-        owners=(owners - (owners > lost))[starts],
-        edges=model.edges[np.r_[starts, True]],
-    )

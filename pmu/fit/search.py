@@ -11,6 +11,7 @@ from pmu.fit.fundamental import drift_leads, first_model, segment_leads
 from pmu.fit.noise import SIGNIFICANT
 from pmu.fit.polish import polished
 from pmu.fit.pruning import pruned
+from pmu.fit.revisions import revisions
 from pmu.fit.steady import harmonic_leads, tone_leads
 from pmu.fit.transients import transient_leads
 from pmu.fit.trial import Effort, Trial
@@ -33,7 +34,8 @@ def search(
     least = max(_LEAST_SHARE * trial.model.levels[0, 0], resolution / 2)
     kept: dict[str, float] = {}
     while (before := trial.effort.spent) < MAX_EFFORT:
-        if (better := _improved(trial, least, seed, kept)) is None:
+        better = _improved(trial, least, seed, kept) or _revised(trial, least)
+        if better is None:
             break
         trial = better
         advance(trial.effort.spent - before)
@@ -55,10 +57,20 @@ def _begin(samples: Floats, rate_hz: float) -> Trial:
     powers = np.abs(np.fft.rfft(trial.residual)) ** 2 * 2 / model.count
     around = powers[np.abs(np.arange(len(powers)) * model.cycle / model.count - 1) < 0.2].sum()
     stands_out = energy + around > trial.misfit - around
-    stands_out |= energy > SIGNIFICANT * trial.noise.passing(model.carrier[1])
+    stands_out |= energy > SIGNIFICANT * trial.noise.passing(trial.values - model.carrier[0])
     if not (stands_out and energy > 1e-4 * trial.misfit and lowest <= model.carrier[1] <= highest):
         raise InputError("no AC signal between {} and {} Hz".format(*FUNDAMENTAL_HZ))
     return trial
+
+
+def _revised(trial: Trial, least: float) -> Trial | None:
+    for model in revisions(trial.model):
+        if trial.effort.spent >= MAX_EFFORT:
+            break
+        tried = pruned(trial.of(model), least)
+        if tried.misfit < trial.misfit + SIGNIFICANT / 2 * trial.noise.sigma**2:
+            return tried
+    return None
 
 
 def _improved(trial: Trial, least: float, seed: int, kept: dict[str, float]) -> Trial | None:

@@ -10,7 +10,6 @@ import numpy as np
 from pmu.arrays import Floats
 from pmu.fit.leads import Lead, by_swarm
 from pmu.fit.model import HIGHEST, Model, as_rows, fft_length
-from pmu.fit.noise import SIGNIFICANT
 from pmu.fit.trial import Trial
 
 MAX_ORDER, MAX_TONES = 100, 16
@@ -29,7 +28,7 @@ def harmonic_leads(trial: Trial, least: float) -> Iterator[Lead]:
             yield Lead("following", float(4 * shared**2 / (change @ change)), lambda: other)
     fastest = model.carrier[1] + abs(model.carrier[2]) * model.count / 2
     orders = np.arange(2, min(MAX_ORDER, int(HIGHEST / fastest)) + 1)
-    floors = SIGNIFICANT * trial.noise.lasting(orders * model.carrier[1])
+    floors = trial.noise.needed(trial.noise.lasting(orders * model.carrier[1]))
     for choice in choices:
         turn, factor = choice.harmonic_basis(at, choice.owner(at))
         wave, energy = trial.residual * factor * turn, max(factor @ factor / 2, 1e-30)
@@ -54,10 +53,21 @@ def tone_leads(trial: Trial, least: float, seed: int) -> Iterator[Lead]:
     peaks = 1 + np.flatnonzero(gains[1:-1] > around)
     peaks = peaks[np.argsort(-gains[peaks])[:_PEAKS]]
     # Its own leakage is still in the noise, so the strongest is tried in any case.
-    clear = peaks[gains[peaks] > SIGNIFICANT / 2 * trial.noise.lasting(peaks * math.tau / length)]
+    needed = trial.noise.needed(trial.noise.lasting(peaks * math.tau / length))
+    clear = peaks[gains[peaks] > needed / 2]
     for peak in np.union1d(peaks[:1], clear[:2]):
         near = peak * math.tau / length
         yield Lead("tone", gains[peak], partial(_with_tone, trial, near, seed), 0.9)
+        # Flicker is a tone on each side of the fundamental. One alone would lose to stairs.
+        mirror = 2 * model.carrier[1] - near
+        other = gains[np.clip(round(mirror / math.tau * length), 0, len(gains) - 1)]
+        if 0 < mirror < HIGHEST and other > gains[peak] / 4 and peak == peaks[0]:
+            both = partial(_with_sidebands, trial, near, mirror, seed)
+            yield Lead("flicker", gains[peak] + other, both, 0.85)
+
+
+def _with_sidebands(trial: Trial, one: float, other: float, seed: int) -> Model:
+    return _with_tone(trial.of(_with_tone(trial, one, seed)), other, seed)
 
 
 def _with_tone(trial: Trial, near: float, seed: int) -> Model:

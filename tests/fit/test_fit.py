@@ -24,6 +24,8 @@ SAG, RING = (0.1, 0.2, -0.3, 0), (0.3, 9, 0.5, 900, 0.005, -90)
 HARD = {
     "interruption": Wave(harmonics=HARMONICS, variations=[(0.1, 0.25, -1, 0)]),
     "stairs": Wave(harmonics=HARMONICS, variations=[SAG, (0.2, 9, -0.6, -40)]),
+    "repeated": Wave(harmonics=HARMONICS, variations=[SAG, (0.3, 0.4, -0.3, 0)]),
+    "slow flicker": Wave(tones={47: 0.02, 53: 0.02}, seed=3),
     "half a cycle": Wave(harmonics=HARMONICS, variations=[(0.2, 0.21, -0.3, 0)]),
     "shallow": Wave(harmonics=HARMONICS, variations=[(0.2, 0.3, -0.02, 0)]),
     "fault current": Wave(variations=[(0.1, 0.3, 7, -60)], transients=[(0.1, 0.3, 4, 0, 0.04, 0)]),
