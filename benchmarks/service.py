@@ -38,6 +38,7 @@ SO_TIMESTAMPNS = 35
 CONFIG = """
 source = {{ scenario = "demo", timing = "pps", clock_error_ppm = 50 }}
 power_quality.demand_current_a = 6
+modes.signals = ["frequency", "rocof", "?[ABC]_*", "Vpos_*"]
 streams = [{{}}, {{ class = "M", frame_rate = 30, idcode = 2, format = "integer" }}]
 [outputs]
 http.port = 0
@@ -150,10 +151,13 @@ def report(results: list[Results], scrapes: list[dict[str, float]], span_s: floa
             marks = "".join(f"{1e3 * mark:9.1f}" for mark in marks_s)
             share = marks_s[2] / LIMITS_S[kind[0]]
             print(f"{kind:9}{len(values):9}{missing[kind]:8}{marks}{share:9.2f}")
-    for name, prefix in (("daemon", "pmu_process"), ("worker", "pmu_worker_process")):
-        sizes = np.array([each[f"{prefix}_resident_memory_bytes"] for each in scrapes]) / 2**20
-        early, late = (np.median(part) for part in np.array_split(sizes, 10)[1::8])
-        first, final = (scrapes[at][f"{prefix}_cpu_seconds_total"] for at in (0, -1))
+    for name, part in (("daemon", ""), ("worker", "_worker"), ("modes", "_modes")):
+        prefix = f"pmu{part}_process"
+        sizes = np.array(
+            [each.get(f"{prefix}_resident_memory_bytes", 0) / 2**20 for each in scrapes]
+        )
+        early, late = (np.median(tenth) for tenth in np.array_split(sizes, 10)[1::8])
+        first, final = (scrapes[at].get(f"{prefix}_cpu_seconds_total", 0) for at in (0, -1))
         print(
             f"{name}: {(final - first) / span_s:.0%} of a core; {early:.1f} MiB in the second "
             f"tenth, {late / early:.3f} times that in the last"

@@ -16,6 +16,7 @@ _JOINT_REACH = 100  # samples
 
 def with_best_edges(trial: Trial) -> Trial:
     edges, gates = range(1, len(trial.model.owners)), range(len(trial.model.gates))
+    trial.effort.spent += 2 * (len(edges) + len(gates))
     for edge in edges:
         trial = _with_best_edge(trial, edge)
     for gate in gates:

@@ -36,7 +36,8 @@ def by_genes(gain: Gain, bounds: Floats, guesses: Floats, seed: int) -> Floats:
 
 
 def by_swarm(gain: Gain, bounds: Floats, seed: int) -> Floats:
-    search = PSO(pop_size=8, adaptive=False, w=0.5, c1=1.5, c2=1.5)
+    first = np.linspace(bounds[0], bounds[1], 8)
+    search = PSO(pop_size=len(first), sampling=first, adaptive=False, w=0.5, c1=1.5, c2=1.5)
     return np.asarray(minimize(_Problem(gain, bounds), search, ("n_gen", 5), seed=seed).X)
 
 

@@ -85,10 +85,12 @@ class _Judge:
             parts, step = np.array([slopes.real, slopes.imag]), one - other
             scatter = parts @ self._inverse[np.ix_(places, places)] @ parts.T
             steps = np.array([step.real, step.imag])
+            floor = max(_LEAST_STEP * max(abs(one), abs(other)), self._least)
             loss = steps @ np.linalg.pinv(scatter) @ steps
+            if loss > self._noise.needed(math.inf) and abs(step) > floor:
+                continue
             wave = (step * turns).real * (owner == pair[model.lengths[pair].argmin()])
             needed = self._noise.needed(self._noise.passing(wave))
-            floor = max(_LEAST_STEP * max(abs(one), abs(other)), self._least)
             yield min(loss / needed, abs(step) / floor), model.joined(*pair)
 
     def _tones(self) -> Iterator[tuple[float, Model]]:

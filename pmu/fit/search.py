@@ -16,7 +16,7 @@ from pmu.fit.steady import harmonic_leads, tone_leads
 from pmu.fit.transients import transient_leads
 from pmu.fit.trial import Effort, Trial
 
-MAX_EFFORT = 40_000  # a signal that the model cannot follow would never be done
+MAX_EFFORT = 28_000  # a signal that the model cannot follow would never be done
 FUNDAMENTAL_HZ = (30, 95)
 
 _LEAST_CYCLES = 1.5

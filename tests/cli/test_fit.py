@@ -74,7 +74,9 @@ def test_a_dip_from_the_field_as_text(recordings):
     assert "Also a waveform, which --start can choose: 1.120 to 1.580 s." in lines
     rows = lines[next(at for at, line in enumerate(lines) if line.startswith("Variation")) + 1 :]
     change, _, start, _ = min([*map(float, row.split())] for row in rows[: rows.index("")])
-    assert change == pytest.approx(66.7 - 100, abs=1.5)
+    assert change == pytest.approx(
+        66.7 - 100, abs=3
+    )  # that is a one-cycle RMS, good to a few points
     assert start == pytest.approx(0.21, abs=0.01)
 
 

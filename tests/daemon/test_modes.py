@@ -100,3 +100,19 @@ def test_frames_go_on_while_the_process_stands_still_and_a_dead_one_is_replaced(
     os.kill(pid, signal.SIGKILL)
     rig.until(lambda: process.pid != pid and rig.state.modes, 0.2)
     assert rig.incidents() == {"modes_crashed": 1}
+
+
+def test_a_pmu_that_cannot_be_used_is_named_with_the_reason(start):
+    slow = start(f"{LIGHT}station.frame_rate = 5\n", swinging())
+    url = slow.urls["C37.118"]
+    pmus = f'{{ name = "a", url = "{url}" }}, {{ name = "b", url = "{url}", signals = ["x"] }}'
+    rig = start(f"{LIGHT}modes.update_s = 1\nmodes.pmus = [{pmus}]\n", swinging())
+
+    def reasons():
+        slow.clock.advance(0.2)
+        lost = rig.state.modes.lost if rig.state.modes else {}
+        return all("expected" in lost.get(name, "") for name in "ab") and lost
+
+    lost = rig.until(reasons, 0.2)
+    assert lost["a"] == "its DATA_RATE is 5; expected 7.5 to 240"
+    assert lost["b"].startswith("signals matches 0; expected 1 to 64 of frequency, rocof, VA_mag")
