@@ -151,6 +151,12 @@ def report(results: list[Results], scrapes: list[dict[str, float]], span_s: floa
             marks = "".join(f"{1e3 * mark:9.1f}" for mark in marks_s)
             share = marks_s[2] / LIMITS_S[kind[0]]
             print(f"{kind:9}{len(values):9}{missing[kind]:8}{marks}{share:9.2f}")
+    # The modes are estimated in the same second of every ten, so a delay would show there.
+    seconds = np.array_split(np.array(results[0][0]["P tcp"]), round(span_s))
+    marks_s = [np.percentile(np.concatenate(seconds[first::10]), 99) for first in range(10)]
+    print(
+        f"99 % in the worst second of ten, over the median: {max(marks_s) / np.median(marks_s):.2f}"
+    )
     for name, part in (("daemon", ""), ("worker", "_worker"), ("modes", "_modes")):
         prefix = f"pmu{part}_process"
         sizes = np.array(
