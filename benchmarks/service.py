@@ -1,6 +1,6 @@
 """Serves 50 C37.118 clients and 10 subscribers on loopback, on the real clock.
 
-    python benchmarks/service.py [SECONDS] [--no-priority]
+    python benchmarks/service.py [SECONDS] [--no-priority] [--no-modes]
 
 The daemon runs at the priority that its unit gives it, which needs root. A C37.118 frame has
 arrived when the client's kernel has stamped it; a message, when the subscriber has decrypted it.
@@ -38,6 +38,7 @@ SO_TIMESTAMPNS = 35
 CONFIG = """
 source = {{ scenario = "demo", timing = "pps", clock_error_ppm = 50 }}
 power_quality.demand_current_a = 6
+modes.enabled = {modes}
 modes.signals = ["frequency", "rocof", "?[ABC]_*", "Vpos_*"]
 streams = [{{}}, {{ class = "M", frame_rate = 30, idcode = 2, format = "integer" }}]
 [outputs]
@@ -153,15 +154,16 @@ def report(results: list[Results], scrapes: list[dict[str, float]], span_s: floa
             print(f"{kind:9}{len(values):9}{missing[kind]:8}{marks}{share:9.2f}")
     # The modes are estimated in the same second of every ten, so a delay would show there.
     seconds = np.array_split(np.array(results[0][0]["P tcp"]), round(span_s))
-    marks_s = [np.percentile(np.concatenate(seconds[first::10]), 99) for first in range(10)]
-    print(
-        f"99 % in the worst second of ten, over the median: {max(marks_s) / np.median(marks_s):.2f}"
-    )
+    tenths = np.array([np.percentile(np.concatenate(seconds[n::10]), [50, 90]) for n in range(10)])
+    ratios = np.round(tenths.max(axis=0) / np.median(tenths, axis=0), 3)
+    print("median and 90 % in the worst second of ten, over those in a usual one:", *ratios)
     for name, part in (("daemon", ""), ("worker", "_worker"), ("modes", "_modes")):
         prefix = f"pmu{part}_process"
         sizes = np.array(
             [each.get(f"{prefix}_resident_memory_bytes", 0) / 2**20 for each in scrapes]
         )
+        if not sizes.any():
+            continue
         early, late = (np.median(tenth) for tenth in np.array_split(sizes, 10)[1::8])
         first, final = (scrapes[at].get(f"{prefix}_cpu_seconds_total", 0) for at in (0, -1))
         print(
@@ -177,7 +179,10 @@ def main(folder: Path, span_s: int) -> None:
     client_keys = zmq.curve_keypair()
     sink = socket.socket(type=socket.SOCK_DGRAM)
     sink.bind(("127.0.0.1", 0))
-    text = CONFIG.format(client_key=client_keys[0].decode(), sink_port=sink.getsockname()[1])
+    modes = "false" if "--no-modes" in sys.argv else "true"
+    text = CONFIG.format(
+        client_key=client_keys[0].decode(), sink_port=sink.getsockname()[1], modes=modes
+    )
     (config := folder / "pmu.toml").write_text(text)
     command = [sys.executable, "-m", "pmu", "run", "--config", str(config)]
     with (

@@ -13,6 +13,8 @@ from pmu.fit.model import Model, sizes
 from pmu.fit.pruning import base_level
 from pmu.fit.search import MAX_EFFORT, search
 
+_MOST_MISSING = 0.3
+
 
 # These fields are published as JSON, so they keep to its names: seconds, hertz and degrees.
 class Harmonic(Struct, frozen=True):
@@ -77,6 +79,8 @@ def fit(
     known = samples[~np.isnan(samples)]
     if not len(known) or not (scale := float(np.ptp(known)) / 2):
         raise InputError("no AC signal: it has no samples, or they do not vary")
+    if (missing := 1 - len(known) / len(samples)) > _MOST_MISSING:
+        raise InputError(f"{missing:.0%} of the samples are missing; choose a part that has them")
     trial = search(samples / scale, rate_hz, resolution / scale, seed, advance)
     model, at = trial.model, np.arange(len(samples))
     amplitude, angle = model.levels[base := base_level(model)].tolist()
@@ -107,7 +111,10 @@ def fit(
         ],
         variations=[
             Variation(
-                times_s[row], times_s[row + 1], size / amplitude - 1, _degrees(turned - angle)
+                times_s[row],
+                times_s[row + 1],
+                size / amplitude - 1,
+                _degrees(turned - angle) if size > sigma / 10 else 0.0,
             )
             for row, (size, turned) in enumerate(model.levels[model.owners].tolist())
             if model.owners[row] != base

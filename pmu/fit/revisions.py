@@ -10,7 +10,7 @@ from pmu.fit.model import Model
 def revisions(model: Model) -> Iterator[Model]:
     """Simpler models, which may fit as well once their edges have moved."""
     brief = np.diff(model.gates)[:, 0] < model.cycle
-    if (brief.sum() > 1) and len(model.levels) > 1:
+    if brief.sum() > 1 and len(model.levels) > 1:
         bare = model.without_transients(np.flatnonzero(brief))
         while len(short := np.flatnonzero(np.diff(bare.edges)[:-1] < 0.6 * model.cycle)):
             bare = bare.joined(*bare.owners[short[-1] :][:2])

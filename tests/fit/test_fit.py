@@ -60,7 +60,7 @@ def test_every_parameter_within_one_percent_and_the_scenario_replays(wave):
     assert found.noise_sigma == pytest.approx(wave.sigma, rel=5 / len(samples) ** 0.5)
     for each, (start, end, _, jump) in zip(found.variations, wave.variations, strict=True):
         assert [each.start, each.end] == pytest.approx([start, min(end, 0.5)], abs=2 / wave.rate_hz)
-        assert each.change < -0.99 or each.jump == pytest.approx(jump, abs=0.2)
+        assert each.jump == pytest.approx(jump, abs=0.2)
     for each, true in zip(found.transients, wave.transients, strict=True):
         assert each.start == pytest.approx(true[0], abs=1 / wave.rate_hz)
         assert each.end == pytest.approx(true[1], abs=0.001) or not (each.cut_off or true[1] < 0.5)
@@ -128,8 +128,9 @@ def test_the_slopes_are_the_derivatives(follow):
         (np.random.default_rng(0).normal(size=999), "no AC signal"),
         (np.cos(2 * np.pi * 400 / 4000 * np.arange(999)), "no AC signal"),
         (Wave(4000, 0.025).samples(), "too short"),
+        (np.r_[Wave(4000).samples(), np.full(2000, np.nan)], "50% of the samples are missing"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_refusals(samples, words):
     with pytest.raises(InputError, match=words):
