@@ -75,7 +75,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} sees a poorly damped oscillation; pmu_mode_* say which"
+          summary: "{{ $labels.instance }} sees a poorly damped oscillation"
 
       - alert: PmuVoltageOutOfRange
         expr: abs(pmu_rms_volts / pmu_nominal_volts - 1) > 0.1

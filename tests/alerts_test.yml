@@ -127,4 +127,4 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: lasting}
             exp_annotations:
-              summary: "lasting sees a poorly damped oscillation; pmu_mode_* say which"
+              summary: "lasting sees a poorly damped oscillation"

@@ -2,10 +2,12 @@
 
 import os
 import signal
+import subprocess
 
 import pytest
 
-from tests.daemon.clients import wait_for
+from tests.conftest import tool
+from tests.daemon.clients import get, wait_for
 
 LIGHT = "source.sample_rate_hz = 1920\npower_quality.components = false\n"
 SWING = """
@@ -57,6 +59,8 @@ def test_a_swing_is_published_with_metrics_and_outlasts_a_reload(start, reload):
     assert metrics["pmu_mode_frequency_hertz", "1"] == mode["frequency"]
     assert metrics["pmu_mode_damping_upper_percent", "1"] == mode["damping_interval"][1]
     assert metrics["pmu_modes_low_damping"] == metrics["pmu_mode_sustained", "1"] == 1
+    lint, text = [tool("promtool"), "check", "metrics"], get(rig.urls["Metrics"])
+    subprocess.run(lint, input=text, text=True, check=True)
     assert metrics["pmu_modes_process_cpu_seconds_total"] > 0
 
     config = f'source.scenario = "scenario.toml"\n{config}'

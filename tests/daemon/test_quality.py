@@ -6,6 +6,8 @@ import subprocess
 import numpy as np
 import pytest
 
+from pmu.modes.estimate import estimate
+from pmu.modes.records import Series, Update
 from pmu.records import NO_FLAGS, Aggregate
 from tests.conftest import ROOT, tool
 from tests.daemon.clients import CFG2, get, tshark, wait_for
@@ -84,7 +86,8 @@ def test_it_reaches_every_output_and_an_open_event_is_reported_at_shutdown(start
     later = rig.metrics()
     assert later["pmu_mean_frequency_hertz"] == pytest.approx(49.9, abs=1e-3)
     assert (later["pmu_aggregate_flagged", "10s"], later["pmu_components_skipped_total"]) == (1, 0)
-    assert len(later) - len(metrics) <= 2 and len(later) < 200
+    new = [key for key in later.keys() - metrics.keys() if "pmu_modes_" not in str(key)]
+    assert len(new) <= 2 and len(later) < 200  # the modes' process starts at 10 s
     lint = [tool("promtool"), "check", "metrics"]
     result = subprocess.run(lint, input=get(rig.urls["Metrics"]), capture_output=True, text=True)
     assert (result.returncode, result.stdout + result.stderr) == (0, "")
@@ -137,6 +140,8 @@ def test_the_dashboard_and_the_alerts_name_only_metrics_that_exist(start, name):
     rig.until(lambda: ("pmu_rms_volts", "VA") in rig.metrics())
     stamp = ("10min", rig.clock.now_ns(), 1.0, NO_FLAGS, LOCKED, 60.0)
     rig.state.count(Aggregate(*stamp, flicker={"pst": np.ones(6)}))
+    ring = Series("", ["f"], np.arange(600) / 10, np.cos(0.4 * np.arange(600))[None])
+    rig.state.latest_modes.update = Update(stamp[1], LOCKED, {}, estimate([ring], (0.1, 3)))
     served = {key if isinstance(key, str) else key[0] for key in rig.metrics()}
     named = set(re.findall(r"pmu_\w+", (ROOT / "config" / name).read_text()))
     assert len(named) > 10 and named <= served

@@ -28,7 +28,8 @@ class Watch:
         self.rig, self._subscriber, self._pdc = rig, rig.subscriber(), rig.pdc()
         self._pdc.send(CFG2)
         self.frames, self.scrapes = [self._pdc.frame()], []
-        self.messages = {"phasor": [], "spectrum": [], "status": [], "event": [], "aggregate": []}
+        topics = ("phasor", "spectrum", "status", "event", "aggregate", "modes")
+        self.messages = {topic: [] for topic in topics}
 
     def advance(self, seconds):
         for _ in range(seconds):
