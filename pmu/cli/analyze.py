@@ -1,9 +1,10 @@
 """`pmu analyze`."""
 
 import textwrap
-from collections import defaultdict
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, cast, get_args
+from typing import TYPE_CHECKING, Annotated, cast, get_args
 
 import typer
 
@@ -17,18 +18,23 @@ from pmu.cli.common import (
     check_nominal_frequency,
     check_range,
     load_config,
-    progress,
+    progress_line,
 )
+from pmu.cli.reading import FORMATS, Dates, Encoding, Map, SampleRate, Scale, Skip, reading_of
 from pmu.errors import InputError
+from pmu.formats.text import printable
 from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
+
+if TYPE_CHECKING:
+    from pmu.analysis.options import Options
 
 
 def analyze(
-    recording: Annotated[Path, typer.Argument(help="A COMTRADE .cfg, .dat or .cff file.")],
+    recording: Annotated[Path, typer.Argument(help=f"{FORMATS}, or a folder of them.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     rate: FrameRate = None,
     nominal_frequency: Annotated[
-        float | None, typer.Option(metavar="HZ", help="50 or 60. [default: the file's]")
+        float | None, typer.Option(metavar="HZ", help="50 or 60. [default: inferred]")
     ] = None,
     nominal_voltage: Annotated[
         float | None,
@@ -42,10 +48,12 @@ def analyze(
     estimator: Annotated[
         str, typer.Option(metavar="NAME", help=ESTIMATOR_HELP)
     ] = DEFAULT_ESTIMATOR,
-    encoding: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The code page of the names. [default: a guess]"),
-    ] = None,
+    sample_rate: SampleRate = None,
+    names: Map = None,
+    scale: Scale = None,
+    skip: Skip = None,
+    encoding: Encoding = None,
+    date_order: Dates = None,
     config: Annotated[
         Path | None,
         typer.Option(
@@ -65,88 +73,87 @@ def analyze(
     no_components: Annotated[
         bool, typer.Option("--no-components", help="Skip MUSIC, the slowest part.")
     ] = False,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Processes for a folder. [default: one for each core]"),
+    ] = None,
+    cluster: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Give a folder to the Dask scheduler at that address."
+        ),
+    ] = None,
     force: Force = False,
 ) -> None:
-    """Measure a recording: phasors, harmonics, power, events and flicker."""
+    """Measure a recording, or a folder of them: phasors, harmonics, power, events and flicker."""
     from msgspec.structs import replace
 
-    from pmu import analysis
-    from pmu.phasor.estimators import check_estimator, check_name
-    from pmu.sources.recording import Recording
+    from pmu.analysis.options import Options
+    from pmu.phasor.estimators import check_name
     from pmu.timebase.sampling import Edge
 
     check_range("--rate", rate, 1, MAX_FRAME_RATE)
-    nominal_hz = check_nominal_frequency(nominal_frequency)
     check_range("--nominal-voltage", nominal_voltage, 1e-3, 1e7)
-    chosen_class = check_class(performance_class)
+    check_range("--jobs", jobs, 1, 1024)
     check_choice("--pps-edge", pps_edge, get_args(Edge))
     if pps_edge and pps_channel is None:
         raise InputError("--pps-edge: has no effect without --pps-channel")
-
+    if jobs and cluster:
+        raise InputError("--jobs: has no effect with --cluster")
     tables = load_config(config)
     check_name(estimator, tables.estimators, "--estimator")
     quality = tables.power_quality
-    quality = replace(quality, components=quality.components and not no_components)
-
-    source = Recording(recording, nominal_hz, encoding, pps_channel, cast(Edge | None, pps_edge))
-    method = (chosen_class, estimator, quality, tables.estimators.get(estimator))
-    plan = analysis.plan_for(source, rate, nominal_voltage, *method)
-    check_estimator(plan, source.sample_rate_hz, "--estimator")
-    with progress("Analysing", source.sample_count) as watch:
-        summary = analysis.analyze(source, plan, out, force, watch)
-    wrote = f"{', '.join(summary['files'])} in {out}"
-    for heading, text in [*_describe(summary), ("Wrote", wrote)]:
-        print(textwrap.fill(text, 100, initial_indent=f"{heading:13}", subsequent_indent=" " * 13))
-
-
-def _describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    rates = f"{summary['sample_rate']:.7g} S/s, nominal {summary['nominal_frequency']} Hz"
-    lines = [("Recording", f"{summary['station'] or summary['recording']}: {rates}")]
-    if pps := summary["pps"]:
-        lines.append(("Time", _describe_pps(pps)))
-    sets = summary["sets"] | {
-        name: members
-        for name, members in summary["groups"].items()
-        if members not in summary["sets"].values()
-    }
-    lines += [(name, ", ".join(members)) for name, members in sets.items()]
-    in_sets = {name for members in sets.values() for name in members}
-    if lone := [name for name in summary["channels"] if name not in in_sets]:
-        lines.append(("Single", ", ".join(lone)))
-
-    passed_over = defaultdict(list)
-    for channel in summary["passed_over"]:
-        passed_over[channel["reason"]].append(channel["name"])
-    lines += [("Passed over", f"{', '.join(names)} ({why})") for why, names in passed_over.items()]
-
-    span = summary["frequency_range"]
-    frequency = f"{span[0]:.4f} to {span[1]:.4f} Hz" if span else "none could be measured"
-    lines.append(("Frequency", f"{frequency}, on {', '.join(summary['reference'])}"))
-    if not span:
-        lines.append(("", "Check --nominal-frequency and --nominal-voltage."))
-    flagged = "".join(f", {count} {flag}" for flag, count in summary["flagged_frames"].items())
-    lines.append(("Estimator", f"{summary['estimator']}, class {summary['class']}"))
-    lines.append(("Frames", f"{summary['frames']} at {summary['frame_rate']} a second{flagged}"))
-    lines.append(("Spectra", str(summary["spectrum_reports"])))
-    lines += [("Supply", _describe_supply(supply)) for supply in summary["supplies"]]
-    if loads := summary["loads"]:
-        lines.append(("Power", ", ".join(f"{load} at {volts}" for load, volts in loads.items())))
-    if summary["supplies"]:
-        events = ", ".join(f"{count} {kind}" for kind, count in summary["events"].items())
-        lines.append(("Events", events or "none"))
-    return lines + [("Note", note) for note in summary["notes"]]
+    options = Options(
+        reading=reading_of(sample_rate, names, scale, skip, encoding, date_order),
+        nominal_frequency_hz=check_nominal_frequency(nominal_frequency),
+        nominal_voltage_v=nominal_voltage,
+        pps_channel=pps_channel,
+        pps_edge=cast(Edge | None, pps_edge),
+        frame_rate=rate,
+        performance_class=check_class(performance_class),
+        estimator=estimator,
+        parameters=tables.estimators.get(estimator) or {},
+        quality=replace(quality, components=quality.components and not no_components),
+        report=not no_report,
+    )
+    if recording.is_dir():
+        _analyze_archive(recording, out, options, force, jobs, cluster)
+    elif cluster:
+        raise InputError(f"--cluster: needs a folder of recordings, and {recording} is none")
+    else:
+        _analyze_file(recording, out, options, force)
 
 
-def _describe_pps(pps: dict[str, Any]) -> str:
-    text = f"{pps['pulses']} {pps['edge']} edges on {pps['channel']}"
-    text += f", {pps['missing']} missing, {pps['rejected']} rejected"
-    text += f"; the file's time is off by {pps['file_time_error']:+.6f} s"
-    error_ppm = pps["clock_error_ppm"]
-    return text if error_ppm is None else f"{text}, its sample rate by {error_ppm:+.3f} ppm"
+def _analyze_file(path: Path, out: Path, options: "Options", force: bool) -> None:
+    from pmu.analysis import prose, results
+
+    with progress_line() as progress:
+        summary = results.analyze(path, out, options, force, progress)
+    _print([*prose.describe(summary), ("Wrote", f"{', '.join(summary['files'])} in {out}")])
 
 
-def _describe_supply(supply: dict[str, Any]) -> str:
-    nominal_v, recorded_v = supply["nominal"], supply["recorded"]
-    origin = "as recorded" if nominal_v == recorded_v else f"recorded at {recorded_v:.7g} V"
-    names = ", ".join(supply["channels"])
-    return f"{names}: nominal {nominal_v:.7g} V, {origin}; {supply['lamp']} V lamp"
+def _analyze_archive(
+    folder: Path, out: Path, options: "Options", force: bool, jobs: int | None, cluster: str | None
+) -> None:
+    from pmu.archive.cluster import connected
+    from pmu.archive.job import analyze_archive
+    from pmu.archive.layout import INDEX_FILES, RESULTS
+    from pmu.archive.processes import on_processes
+
+    with (
+        connected(cluster) if cluster else nullcontext(partial(on_processes, jobs)) as crew,
+        progress_line() as progress,
+    ):
+        totals = analyze_archive(folder, out, options, force, crew, progress)
+    _print([*totals.describe(), ("Wrote", f"{', '.join(INDEX_FILES)} and {RESULTS}/ in {out}")])
+    if not totals.analysed:
+        raise InputError(f"{folder}: none of its recordings could be analysed")
+    if totals.failures:
+        raise typer.Exit(1)
+
+
+def _print(lines: list[tuple[str, str]]) -> None:
+    for heading, text in lines:
+        rows = textwrap.wrap(printable(text), 87, break_on_hyphens=False, break_long_words=False)
+        print(f"{heading:13}" + f"\n{'':13}".join(rows))

@@ -16,6 +16,7 @@ from pmu.standard import PerformanceClass
 
 if TYPE_CHECKING:
     from pmu.config.schema import Config
+    from pmu.formats.waveform import Progress
     from pmu.stream.block import Block, Watcher
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that already exist.")]
@@ -87,17 +88,40 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 @contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A progress bar, if standard error is a terminal, and the function that advances it."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+def progress_line() -> Iterator["Progress"]:
+    """A progress bar for one piece of work after another, if standard error is a terminal."""
     # Exit through the callers, so that they remove their drafts.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    hidden = not sys.stderr.isatty()
-    with Progress(console=Console(stderr=True, quiet=hidden), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda amount: bar.advance(task, amount)
+    if not sys.stderr.isatty():
+        yield lambda work, share: None
+        return
+
+    from rich import console, progress
+
+    with progress.Progress(console=console.Console(stderr=True), transient=True) as bar:
+        task, latest = bar.add_task("", total=1, visible=False), ""
+
+        def show(work: str, share: float) -> None:
+            nonlocal latest
+            if work != latest:
+                bar.reset(task, description=(latest := work), visible=True)
+            bar.update(task, completed=share)
+
+        yield show
+
+
+@contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives the function that advances it."""
+    with progress_line() as show:
+        done = 0
+
+        def advance(amount: int) -> None:
+            nonlocal done
+            show(label, (done := done + amount) / max(total, 1))
+
+        advance(0)
+        yield advance
 
 
 @contextmanager

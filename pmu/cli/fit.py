@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from pmu.cli.common import Force, Json, as_json, check_range, print_table, progress_bar
+from pmu.cli.common import (
+    Force,
+    Json,
+    as_json,
+    check_range,
+    print_table,
+    progress_bar,
+    progress_line,
+)
+from pmu.cli.reading import FORMATS, Dates, Encoding, Map, SampleRate, Scale, reading_of
 from pmu.errors import InputError
 from pmu.formats.staging import check_target, write_files
 from pmu.formats.text import printable
@@ -15,9 +24,7 @@ _FILES = ("scenario.toml", "fit.html", "fit.json")
 
 
 def fit(
-    recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="COMTRADE: a .cfg, .dat or .cff.")
-    ],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help=f"{FORMATS}.")],
     channel: Annotated[str, typer.Option(metavar="NAME", help="As the recording names it.")],
     start: Annotated[float, typer.Option(metavar="S", help="Seconds from the first sample.")] = 0.0,
     end: Annotated[float | None, typer.Option(metavar="S", help="As --start.")] = None,
@@ -26,9 +33,11 @@ def fit(
         typer.Option(metavar="DIR", help="Write scenario.toml, fit.html and fit.json there."),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Of the searches.")] = 0,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Of the .cfg, such as cp1251 or gbk.")
-    ] = None,
+    sample_rate: SampleRate = None,
+    names: Map = None,
+    scale: Scale = None,
+    encoding: Encoding = None,
+    date_order: Dates = None,
     json: Json = False,
     force: Force = False,
 ) -> None:
@@ -44,7 +53,9 @@ def fit(
 
     from pmu.fit.record import read_record
 
-    record = read_record(recording, channel, (start, end or math.inf), encoding)
+    reading = reading_of(sample_rate, names, scale, None, encoding, date_order)
+    with progress_line() as progress:
+        record = read_record(recording, channel, (start, end or math.inf), reading, progress)
 
     from pmu.fit import report, result, scenario, search  # slow, so after the refusals
 

@@ -74,7 +74,7 @@ def modes(
 
 
 def _seconds(option: str, text: str | None) -> float | None:
-    from pmu.formats.sheets.layout import number
+    from pmu.formats.sheets.cells import number
     from pmu.formats.sheets.times import Stamps
 
     if text is None:

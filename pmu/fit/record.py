@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from pmu.arrays import Floats
-from pmu.channels import UNITS, Kind
+from pmu.channels import Kind
 from pmu.errors import InputError
-from pmu.formats.comtrade.reader import Comtrade
-from pmu.formats.comtrade.timeline import Stretch
-from pmu.sources.naming import parse_unit
+from pmu.formats.stretches import Stretch
+from pmu.formats.text import listed
+from pmu.formats.waveform import Progress, WaveformFile
+from pmu.sources.inputs import Inputs
+from pmu.sources.reading import Reading
 from pmu.sources.regular import regular_blocks, row_blocks
 from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
 
@@ -35,50 +37,54 @@ class Record:
 
 
 def read_record(
-    path: Path, channel: str, span_s: tuple[float, float], encoding: str | None
+    path: Path, channel: str, span_s: tuple[float, float], reading: Reading, progress: Progress
 ) -> Record:
-    file = Comtrade(path, encoding)
-    analog = file.header.analogs[column := file.column_named(channel)]
+    inputs = Inputs(path, reading, progress)
+    file, chosen = inputs.file, inputs.named(channel)
     stretch, notes = _choose(file, path, span_s)
-    rate_hz, origin_s = stretch.rate_hz, float(stretch.times_s[0])
+    rate_hz, origin_s = stretch.rate_hz, stretch.start_s
     first, end = ((limit_s - origin_s) * rate_hz - 1e-6 for limit_s in span_s)
 
     pieces: dict[int, Floats] = {}
-    for block in regular_blocks(row_blocks(file.values([column]), [stretch], 0)):
+    for block in regular_blocks(row_blocks(inputs.values([chosen]), [stretch], 0)):
         indices = block.first_index + np.arange(block.count)
         if (inside := (indices >= first) & (indices < end)).any():
             pieces[int(indices[inside][0])] = block.samples[0, inside]
+        if block.end_index >= end:
+            break
     samples = np.concatenate([np.empty(0), *pieces.values()])
+    samples[np.abs(samples) >= chosen.analog.full_scale * abs(chosen.size)] = np.nan
     if missing := np.count_nonzero(np.isnan(samples)):
         notes.append(f"Samples that are missing, and left out: {missing}.")
 
-    counts = np.diff(samples[~np.isnan(samples)]) / (analog.scale or 1)
+    step = chosen.analog.step * abs(chosen.size)
+    counts = np.diff(samples[~np.isnan(samples)]) / (step or 1)
     whole = np.allclose(counts, np.rint(counts), rtol=0, atol=1e-4)
-    unit = parse_unit(analog.unit)
-    size = unit.size if unit else 1.0
     return Record(
-        channel=analog.name,
-        kind=unit.kind if unit else "voltage",
-        unit=UNITS[unit.kind] if unit else analog.unit,
-        samples=samples * size,
+        channel=chosen.name,
+        kind=chosen.kind or "voltage",
+        unit=chosen.shown_unit,
+        samples=samples,
         rate_hz=rate_hz,
         start_s=origin_s + min(pieces, default=0) / rate_hz,
-        resolution=abs(analog.scale) * size * whole,
+        resolution=step * whole,
         notes=file.notes + notes,
     )
 
 
-def _choose(file: Comtrade, path: Path, span_s: tuple[float, float]) -> tuple[Stretch, list[str]]:
+def _choose(
+    file: WaveformFile, path: Path, span_s: tuple[float, float]
+) -> tuple[Stretch, list[str]]:
     """The first stretch of waveform in the span, since a recorder starts with its trigger."""
     spans = []
     for stretch in file.stretches:
-        start_s, end_s = max(stretch.times_s[0], span_s[0]), min(stretch.times_s[-1], span_s[1])
+        start_s, end_s = max(stretch.start_s, span_s[0]), min(stretch.last_s, span_s[1])
         if MIN_SAMPLE_RATE_HZ <= stretch.rate_hz <= MAX_SAMPLE_RATE_HZ and end_s > start_s:
             spans.append((stretch, start_s, end_s))
     if not spans:
         raise InputError(
             f"{path}: no waveform at {MIN_SAMPLE_RATE_HZ} S/s or more lies in the time asked for; "
-            f"the file lasts {file.stretches[-1].times_s[-1]:.6g} s"
+            f"the file lasts {max((each.last_s for each in file.stretches), default=0):.6g} s"
         )
     stretch, start_s, end_s = max(spans, key=lambda each: min(each[2] - each[1], _FULL_S))
     if (end_s - start_s) * stretch.rate_hz > MAX_SAMPLES:
@@ -87,5 +93,6 @@ def _choose(file: Comtrade, path: Path, span_s: tuple[float, float]) -> tuple[St
             f"choose up to {MAX_SAMPLES / stretch.rate_hz:.3g} s with --start and --end"
         )
     others = [f"{first:.3f} to {last:.3f} s" for each, first, last in spans if each is not stretch]
-    listed = ", ".join(others[:6]) + ", ..." * (len(others) > 6)
-    return stretch, [f"Also a waveform, which --start can choose: {listed}."] * bool(others)
+    return stretch, [f"Also a waveform, which --start can choose: {listed(others, 6)}."] * bool(
+        others
+    )

@@ -1,17 +1,30 @@
 """Reports as one HTML file, with everything that the plots need inside it."""
 
+import os
+from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib import resources
+from pathlib import PurePath
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import msgspec
+import numpy as np
 from plotly.offline import get_plotlyjs
+
+from pmu.arrays import Floats
 
 BLUE, ORANGE, GREY = "#1f5fae", "#d9730d", "#8792a2"
 
+# Plotly's `data` and `layout`; `x` if the traces share it, and `linked` to zoom along with others.
 Figure = dict[str, Any]
+
+
+class Link(NamedTuple):
+    text: str
+    path: PurePath  # from the page's folder
 
 
 def render(package: str, name: str, plots: object, **fields: str) -> str:
@@ -38,9 +51,13 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
-    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    def facts(self, lines: Iterable[tuple[str, str]]) -> None:
+        items = "".join(f"<dt>{escape(name)}<dd>{escape(text)}\n" for name, text in lines)
+        self._parts.append(f"<dl>\n{items}</dl>")
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str | Link]]) -> None:
         lines = ["".join(f"<th>{escape(cell)}" for cell in headings)]
-        lines += ["".join(f"<td>{escape(cell)}" for cell in row) for row in rows]
+        lines += ["".join(f"<td>{_cell(cell)}" for cell in row) for row in rows]
         body = "".join(f"<tr>{line}\n" for line in lines)
         self._parts.append(f'<div class="tables"><div><table>\n{body}</table></div></div>')
 
@@ -48,9 +65,25 @@ class Page:
         self._figures += figures
         self._parts.append(f'<section class="plots">{"<div></div>" * len(figures)}</section>')
 
+    def stack(self, figures: Iterable[Figure]) -> None:
+        for each in figures:
+            self.figures(each)
+
     def html(self) -> str:
         body = "\n".join(self._parts)
         return render(__package__, "figures.html", self._figures, body=body, **self._fields)
+
+
+def _cell(cell: str | Link) -> str:
+    if isinstance(cell, str):
+        return escape(cell)
+    return f'<a href="./{quote(os.fsencode(cell.path))}">{escape(cell.text)}</a>'
+
+
+def packed(values: Floats, form: str = "f4") -> dict[str, str]:
+    """An array as Plotly reads it fastest, in a third of the room."""
+    with np.errstate(over="ignore"):
+        return {"dtype": form, "bdata": b64encode(values.astype(f"<{form}").tobytes()).decode()}
 
 
 def figure(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: Any) -> Figure:

@@ -1,6 +1,6 @@
 """Writes results so that a failed run leaves none behind, and destroys none."""
 
-import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,7 +25,9 @@ def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     for target in targets:
         check_target(target, overwrite)
 
-    drafts = [target.with_name(f".{target.name}.{os.getpid()}.part") for target in targets]
+    drafts = [
+        target.with_name(f".{target.name}.{threading.get_native_id()}.part") for target in targets
+    ]
     new_folders = {folder for target in targets for folder in target.parents if not folder.exists()}
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -40,6 +42,12 @@ def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
             if not any(folder.iterdir()):
                 folder.rmdir()
         raise
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those that a killed run has left."""
+    for draft in folder.glob(".*.[0-9]*.part"):
+        draft.unlink(missing_ok=True)
 
 
 def write_files(targets: Sequence[Path], texts: Sequence[str], overwrite: bool) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from pmu.errors import InputError
@@ -53,6 +54,22 @@ def decode(data: bytes, encoding: str | None = None, errors: str = "strict") -> 
     """Decode, with every kind of line end turned into a line feed."""
     text = data.decode(encoding or unicode_encoding(data), errors)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_encoding(encoding: str) -> None:
+    try:
+        b"\0\0\0\0".decode(encoding, "replace")
+    except (LookupError, ValueError):
+        raise InputError(f"{encoding} is not a known encoding; try cp1251 or gbk") from None
+
+
+def guessed_note(encoding: str) -> str:
+    return f"Names are read as {encoding}. If they look wrong, give the encoding."
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    rest = len(names) - most
+    return f"{', '.join(names[:most])} and {rest} more" if rest > 1 else ", ".join(names)
 
 
 def printable(text: str) -> str:

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from pmu.errors import InputError
-from pmu.formats.sheets.layout import Column
+from pmu.formats.sheets.headings import Column
 from pmu.formats.sheets.reader import Sheet
+from pmu.formats.sheets.times import DATED_S
+from pmu.formats.text import listed
 from pmu.modes.grid import MAX_VALUES
 from pmu.modes.records import Series
 from pmu.modes.settings import MAX_SIGNALS, matches
 
-_DATED_S = 1e8  # a time column that starts later than this has dates
 # Flags, and what repeats another signal or is only noise on a balanced grid.
 _NOT_BY_DEFAULT = re.compile(
     r"(?i)(^|[\W_])(flags?|stat|status|quality|digital\d*|rocof|dfdt|dfreq)(~\d+| \(\d+\))?$"
@@ -95,10 +96,7 @@ def _choose(sheets: list[Sheet], patterns: list[str]) -> list[list[Column]]:
         for pattern in patterns:
             if not known(pattern):
                 names = [each.name for sheet in sheets for each in sheet.layout.columns]
-                raise InputError(
-                    f'--columns: none matches "{pattern}"; there are '
-                    f"{', '.join(names[:12])}{', ...' * (len(names) > 12)}"
-                )
+                raise InputError(f'--columns: none matches "{pattern}"; there are {listed(names)}')
         chosen = [picked(sheet, patterns) for sheet in sheets]
     else:
         every = [sheet.layout.columns for sheet in sheets]
@@ -127,7 +125,7 @@ def _on_the_axis(span_s: tuple[float | None, float | None], first_s: float) -> l
     all_early = max(given, default=0) < first_s
     limits = []
     for value, default in zip(span_s, (-math.inf, math.inf), strict=True):
-        counted = value is not None and value < _DATED_S and (all_early or first_s > _DATED_S)
+        counted = value is not None and value < DATED_S and (all_early or first_s > DATED_S)
         limits.append(default if value is None else value + first_s * counted)
     return limits
 

@@ -7,6 +7,7 @@ from contextlib import closing
 from pmu.errors import InputError, explain
 from pmu.formats.c37118.decoder import Decoder, Reading
 from pmu.formats.c37118.layout import Layout
+from pmu.formats.text import listed
 from pmu.listening.links import parse_route
 from pmu.listening.live import Session
 from pmu.listening.writers import column_names, numbers, usable
@@ -84,7 +85,7 @@ class Remote:
         if not 1 <= len(places) <= MAX_LIVE_SIGNALS:
             raise InputError(
                 f"signals matches {len(places)}; expected 1 to {MAX_LIVE_SIGNALS} of "
-                f"{', '.join(columns[:12])}{', ...' * (len(columns) > 12)}"
+                f"{listed(columns)}"
             )
         least = _FRAMES_PER_CYCLE * self._settings.max_frequency_hz
         if not least <= rate <= MAX_FRAME_RATE:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from pmu.errors import InputError
+from pmu.formats.text import listed
 from pmu.modes.settings import MAX_LIVE_SIGNALS, ModesSettings, matches
 from pmu.plan import Plan
 
@@ -30,10 +31,7 @@ def resolve_watch(settings: ModesSettings, plan: Plan) -> Watch | None:
     known = ["frequency", "rocof", *rows]
     for pattern in settings.signals or ():
         if not matches([pattern], *known):
-            raise InputError(
-                f'modes.signals: none matches "{pattern}"; there are '
-                f"{', '.join(known[:12])}{', ...' * (len(known) > 12)}"
-            )
+            raise InputError(f'modes.signals: none matches "{pattern}"; there are {listed(known)}')
     if settings.signals is None:
         sizes = [found.sequence_names[0] for found in plan.sets]
         sizes = sizes or [plan.channels[row].name for row in plan.reference]

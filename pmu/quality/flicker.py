@@ -53,13 +53,15 @@ _LAMPS = {
 
 
 def lamp_for(plan: Plan, row: int) -> int:
-    """The nearer lamp on a low-voltage supply; on any other, the one that goes with the mains."""
     nominal_v = plan.channels[row].nominal_rms
-    if plan.quality.lamp_v:
-        return plan.quality.lamp_v
+    return plan.quality.lamp_v or nearest_lamp(nominal_v, plan.nominal_frequency_hz)
+
+
+def nearest_lamp(nominal_v: float, nominal_hz: int) -> int:
+    """The nearer lamp on a low-voltage supply; on any other, the one that goes with the mains."""
     if 50 <= nominal_v <= 1000:
         return 120 if nominal_v < 175 else 230
-    return 120 if plan.nominal_frequency_hz == 60 else 230
+    return 120 if nominal_hz == 60 else 230
 
 
 class Flickermeter:

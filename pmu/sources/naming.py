@@ -1,4 +1,4 @@
-"""What a recorder's labels say about a channel: its kind, and its place in a three-phase set."""
+"""What a recorder's labels say about a channel: its place in a three-phase set."""
 
 import re
 from collections import Counter
@@ -7,11 +7,6 @@ from dataclasses import dataclass
 
 from pmu.channels import LINE_PAIRS, PHASES, Kind, Phase
 
-_UNIT = re.compile(
-    r"(?P<prefix>k|K|m|M|u|µ|μ|к|К|м|(?i:kilo))?"
-    r"(?i:(?P<voltage>v|volts?|в|伏)|a|amps?|amperes?|а|安)"
-)
-_PREFIXES = {"": 1.0, "m": 1e-3, "м": 1e-3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
 _COMPUTED = re.compile(r"(?i)(?<![a-z])(mag|magnitude|rms|ang|angle)(?![a-z])")
 _NEUTRAL = re.compile(r"(?i)(?<![a-z])3?[uvi][ _]?(n|g|e|0|o)\d?(?![a-z])")
 _LINE_PAIR = re.compile(
@@ -35,19 +30,6 @@ class Label:
     name: str
     phase: str  # the file's phase field
     kind: Kind
-
-
-@dataclass(frozen=True)
-class Unit:
-    kind: Kind
-    size: float  # in volts or amperes
-
-
-def parse_unit(unit: str) -> Unit | None:
-    if not (match := _UNIT.fullmatch(unit.strip("[]() "))):
-        return None
-    kind: Kind = "voltage" if match["voltage"] else "current"
-    return Unit(kind, _PREFIXES.get(match["prefix"] or "", 1e3))  # the rest all mean kilo
 
 
 def looks_computed(label: Label) -> bool:

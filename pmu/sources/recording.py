@@ -1,22 +1,27 @@
 """A recording as a source: its voltages and currents, found unaided, in volts and amperes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from pmu.channels import NominalFrequency
 from pmu.errors import InputError
-from pmu.formats.comtrade.reader import Comtrade
-from pmu.formats.comtrade.timeline import Stretch
-from pmu.phasor.reference import CENTRE_CYCLES
-from pmu.sources.naming import Label, parse_unit
+from pmu.formats.stretches import Stretch
+from pmu.formats.waveform import Progress, unwatched
+from pmu.phasor.estimators.base import TRACKING_RANGE
+from pmu.sources import assumptions
+from pmu.sources.inputs import Input, Inputs
+from pmu.sources.reading import Reading
 from pmu.sources.regular import regular_blocks, row_blocks
-from pmu.sources.selection import Candidate, best_reference, describe, waveforms
-from pmu.sources.survey import survey
-from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLES_PER_CYCLE, Block
+from pmu.sources.segments import usable_stretches, without_magnitudes
+from pmu.sources.selection import Candidate, best_reference, describe, waveforms, with_sets_by_angle
+from pmu.sources.survey import Character, survey
+from pmu.stream.block import Block
 from pmu.timebase.recorded import RecordedTime
 from pmu.timebase.sampling import Edge
+
+_AS_IT_IS = Reading()
+_GLANCE_S = 2  # tells 50 Hz from 60, unless the record opens dead
 
 
 class Recording:
@@ -24,99 +29,133 @@ class Recording:
         self,
         path: Path,
         nominal_hz: NominalFrequency | None = None,
-        encoding: str | None = None,
+        reading: Reading = _AS_IT_IS,
         pps_channel: str | None = None,
         pps_edge: Edge | None = None,
+        progress: Progress = unwatched,
     ) -> None:
-        self.path = path
-        self._file = Comtrade(path, encoding)
-        self.station = self._file.header.station
-        self.notes = list(self._file.notes)
-        self.nominal_frequency_hz = nominal_hz or self._declared_nominal()
-        self._stretches = self._usable_stretches()
-        self.sample_rate_hz = max(stretch.rate_hz for stretch in self._stretches)
-        self.sample_count = sum(part.end_row - part.first_row for part in self._stretches)
+        self.path, self._progress = path, progress
+        self._inputs = Inputs(path, reading, progress)
+        file = self._inputs.file
+        self.station, self.notes = file.station, list(file.notes)
+        pps = None if pps_channel is None else self._inputs.named(pps_channel)
+        others = [each for each in self._inputs.all if each is not pps]
+        self._offered = [each for each in others if each.kind and not each.skipped]
+        if not self._offered:
+            raise InputError(
+                f"{path}: no AC signal to measure, since no channel has volts or amperes as its "
+                "unit; --scale gives one"
+            )
 
-        analogs = self._file.header.analogs
-        parsed = {column: parse_unit(analog.unit) for column, analog in enumerate(analogs)}
-        pps_column = None if pps_channel is None else self._file.column_named(pps_channel)
-        self._units = {c: unit for c, unit in parsed.items() if unit and c != pps_column}
-        kept = waveforms(self._candidates())
-        self._columns = [candidate.column for candidate in kept]
+        self.nominal_frequency_hz = nominal_hz or self._nominal_hz()
+        self._stretches = self._waveform_stretches()
+        self.sample_rate_hz = max(stretch.rate_hz for stretch in self._stretches)
+        self.lowest_rate_hz = min(stretch.rate_hz for stretch in self._stretches)
+        self.sample_count = sum(stretch.row_count for stretch in self._stretches)
+        self.start_ns = file.start_ns  # of the first row, by the file's own clock
+        self.duration_s = self._stretches[-1].last_s
+        self.sampled_s = sum(each.row_count / each.rate_hz for each in self._stretches)  # less gaps
+
+        candidates = self._candidates()
+        kept = with_sets_by_angle(waveforms(candidates), self.notes)
+        self.kept = [candidate.input for candidate in kept]  # in the order of the channels
         self.channels = describe(kept)
         self.reference = best_reference(self.channels, kept)
-        self.passed_over = [  # each channel's name, and the reason
-            (analog.name, "not an AC waveform" if parsed[column] else "not in volts or amperes")
-            for column, analog in enumerate(analogs)
-            if column not in (*self._columns, pps_column)
-        ]
-        self.pulse_time = None if pps_column is None else self._pulse_time(pps_column, pps_edge)
+        columns = {each.column for each in self.kept}
+        self.passed_over = [(e.name, _why_not(e)) for e in others if e.column not in columns]
+        self.notes += assumptions.unit_notes(self.kept)
+        self._judge_signal(kept)
+        self.pulse_time = pps and self._pulse_time(pps, pps_edge)
 
     def blocks(self) -> Iterator[Block]:
-        blocks = regular_blocks(self._rows(self._columns))
+        blocks = regular_blocks(self._rows(self.kept, self._stretches))
         return self.pulse_time.retimed(blocks) if self.pulse_time else blocks
 
-    def _pulse_time(self, column: int, edge: Edge | None) -> RecordedTime:
-        analog = self._file.header.analogs[column]
-        rows = row_blocks(self._file.values([column]), self._stretches, self._file.header.start_ns)
+    def _rows(
+        self, inputs: Sequence[Input], stretches: list[Stretch]
+    ) -> Iterator[tuple[Stretch, Block]]:
+        return row_blocks(self._inputs.values(inputs), stretches, self._inputs.file.start_ns)
+
+    def _survey(self, stretches: list[Stretch], nominal_hz: int) -> list[Character]:
+        def blocks() -> Iterator[Block]:
+            for stretch, block in self._rows(self._offered, stretches):
+                self._progress(
+                    "Surveying", (stretch.first_row + block.end_index) / stretches[-1].end_row
+                )
+                yield block
+
+        return survey(blocks(), self._offered, nominal_hz)
+
+    def _nominal_hz(self) -> NominalFrequency:
+        file = self._inputs.file
+        declared_hz = file.line_frequency_hz
+        declared = assumptions.declared_nominal(self.path, declared_hz) if declared_hz else None
+        stretches = usable_stretches(file, declared or 50, [], least_hz=declared or 60)
+        first = max(stretches, key=lambda each: (round(each.rate_hz, -2), min(each.row_count, 999)))
+        end_row = min(first.end_row, first.first_row + round(_GLANCE_S * first.rate_hz))
+        for some in ([replace(first, end_row=end_row)], stretches):
+            found_hz = assumptions.mains_hz(
+                self._offered, self._survey(some, assumptions.EITHER_HZ)
+            )
+            if found_hz or declared:
+                break
+        if declared and not (found_hz and abs(found_hz - (110 - declared)) < 1):
+            return declared
+        nominal_hz = assumptions.inferred_nominal(self.path, found_hz)
+        said = (
+            f"The file says {declared_hz:g} Hz, but"
+            if declared
+            else "The nominal frequency is not given;"
+        )
+        self.notes.append(
+            f"{said} the signal is at {found_hz:.1f} Hz, so {nominal_hz} Hz is taken."
+        )
+        return nominal_hz
+
+    def _waveform_stretches(self) -> list[Stretch]:
+        nominal_hz = self.nominal_frequency_hz
+        stretches = usable_stretches(self._inputs.file, nominal_hz, self.notes)
+        stretches = without_magnitudes(
+            stretches, lambda some: self._survey(some, nominal_hz), self.notes
+        )
+        if len(stretches) > 1:
+            self.notes.append(f"Gaps or changes of rate part the record into {len(stretches)}.")
+        return stretches
+
+    def _candidates(self) -> list[Candidate]:
+        characters = self._survey(self._stretches, self.nominal_frequency_hz)
+        candidates = [Candidate.of(*pair) for pair in zip(self._offered, characters, strict=True)]
+        if not any(c.live or (c.level_rms and not c.direct) for c in characters) or not waveforms(
+            candidates
+        ):
+            raise InputError(f"{self.path}: no AC signal near {self.nominal_frequency_hz} Hz")
+        return candidates
+
+    def _judge_signal(self, kept: list[Candidate]) -> None:
+        nominal_hz = self.nominal_frequency_hz
+        found_hz = assumptions.mains_hz(self.kept, [each.character for each in kept])
+        if found_hz is None:
+            self.notes.append(f"There is no AC signal near {nominal_hz} Hz.")
+        elif abs(found_hz / nominal_hz - 1) > TRACKING_RANGE:
+            low_hz, high_hz = (nominal_hz * (1 + sign * TRACKING_RANGE) for sign in (-1, 1))
+            self.notes.append(
+                f"The signal is near {found_hz:.0f} Hz, out of the range of {low_hz:.0f} to "
+                f"{high_hz:.0f} Hz in which phasors are measured. pmu fit can measure it."
+            )
+
+    def _pulse_time(self, pps: Input, edge: Edge | None) -> RecordedTime:
+        blocks = regular_blocks(self._rows([pps], self._stretches))
         try:
             timing = RecordedTime(
-                analog.name, regular_blocks(rows), self.nominal_frequency_hz, analog.skew_s, edge
+                pps.name, blocks, self.nominal_frequency_hz, pps.analog.skew_s, edge
             )
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         self.notes += timing.notes
         return timing
 
-    def _rows(self, columns: list[int]) -> Iterator[tuple[Stretch, Block]]:
-        sizes = np.array([[self._units[column].size] for column in columns])
-        chunks = (chunk * sizes for chunk in self._file.values(columns))
-        return row_blocks(chunks, self._stretches, self._file.header.start_ns)
 
-    def _declared_nominal(self) -> NominalFrequency:
-        declared_hz = self._file.header.line_frequency_hz
-        if abs(declared_hz - 55) >= 10 or declared_hz == 55:  # some write the measured frequency
-            raise InputError(
-                f"{self.path}: its line frequency is {declared_hz:g} Hz; "
-                "give a nominal frequency of 50 or 60"
-            )
-        return 50 if declared_hz < 55 else 60
-
-    def _usable_stretches(self) -> list[Stretch]:
-        stretches = self._file.stretches
-        lowest_hz = MIN_SAMPLES_PER_CYCLE * self.nominal_frequency_hz
-        usable = [part for part in stretches if lowest_hz <= part.rate_hz <= MAX_SAMPLE_RATE_HZ]
-        rates = sorted(
-            {f"{p.rate_hz:.6g}" for p in stretches} - {f"{p.rate_hz:.6g}" for p in usable}
-        )
-        limits = f"waveforms need {lowest_hz} to {MAX_SAMPLE_RATE_HZ:,} S/s"
-        if rates and not usable:
-            raise InputError(f"{self.path}: sampled at {', '.join(rates[:3])} S/s; {limits}")
-        if rates:
-            self.notes.append(f"Rows at {', '.join(rates[:3])} S/s are passed over; {limits}.")
-        if len(usable) > 1:
-            self.notes.append(f"Gaps or changes of rate part the record into {len(usable)}.")
-        longest_s = max((part.times_s[-1] - part.times_s[0] for part in usable), default=0)
-        if longest_s * self.nominal_frequency_hz < CENTRE_CYCLES:
-            raise InputError(
-                f"{self.path}: too short: {longest_s * 1e3:.0f} ms without a gap, where a phasor "
-                f"needs {CENTRE_CYCLES} cycles"
-            )
-        return usable
-
-    def _candidates(self) -> list[Candidate]:
-        if not self._units:
-            raise InputError(f"{self.path}: no channel has volts or amperes as its unit")
-        blocks = (block for _, block in self._rows(list(self._units)))
-        characters = survey(blocks, len(self._units), self.nominal_frequency_hz)
-        if not any(character.live for character in characters):
-            problem = f"no AC signal near {self.nominal_frequency_hz} Hz"
-            if not any(each.level_rms and not each.direct for each in characters):
-                raise InputError(f"{self.path}: {problem}")
-            self.notes.append(f"There is {problem}.")
-        candidates = []
-        for (column, unit), character in zip(self._units.items(), characters, strict=True):
-            analog = self._file.header.analogs[column]
-            label = Label(analog.name, analog.phase, unit.kind)
-            candidates.append(Candidate(column, label, analog.skew_s, character))
-        return candidates
+def _why_not(each: Input) -> str:
+    if each.skipped:
+        return "skipped"
+    return "not an AC waveform" if each.kind else "not in volts or amperes"

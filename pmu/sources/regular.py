@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pmu.arrays import Floats
-from pmu.formats.comtrade.timeline import Stretch
+from pmu.formats.stretches import RowTimes, Stretch
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.interpolation import REACH, interpolate
@@ -26,43 +26,49 @@ def row_blocks(
         while ahead and ahead[-1].first_row < end_row:
             stretch = ahead[-1]
             first = max(row, stretch.first_row)
-            origin_ns = start_ns + round(stretch.times_s[0] * NS_PER_S)
+            origin_ns = start_ns + round(stretch.start_s * NS_PER_S)
             timebase = TimeBase(origin_ns, stretch.rate_hz, _QUALITY)
             samples = chunk[:, first - row : stretch.end_row - row]
             yield stretch, Block(first - stretch.first_row, samples, timebase)
             if stretch.end_row > end_row:
                 break
             ahead.pop()
+        if not ahead:
+            return
         row = end_row
 
 
 def regular_blocks(rows: Iterable[tuple[Stretch, Block]]) -> Iterator[Block]:
     """Resample the stretches whose rate wanders. They lose `REACH` samples at each end."""
     for stretch, block in rows:
-        if stretch.uniform:
+        if not stretch.wandering:
             yield block
             continue
         if block.first_index == 0:
-            resampler = _Resampler(stretch, len(block.samples))
+            resampler = _Resampler(stretch, stretch.wandering, len(block.samples))
         if resampled := resampler.process(block):
             yield resampled
 
 
 class _Resampler:
-    def __init__(self, stretch: Stretch, channel_count: int) -> None:
-        self._rows = stretch.rows - stretch.first_row
-        self._indices = (stretch.times_s - stretch.times_s[0]) * stretch.rate_hz  # on the new grid
+    def __init__(self, stretch: Stretch, times: RowTimes, channel_count: int) -> None:
+        self._stretch, self._times = stretch, times
         self._buffer = SampleBuffer(channel_count, 0)
-        self._next = math.ceil(np.interp(REACH, self._rows, self._indices))
+        self._next: int | None = None
 
     def process(self, block: Block) -> Block | None:
-        self._buffer.append(block.samples)
-        last_row = self._buffer.end_index - REACH - 1
-        first, end = self._next, math.floor(np.interp(last_row, self._rows, self._indices)) + 1
-        if end <= first or last_row < REACH:
+        buffer, stretch = self._buffer, self._stretch
+        buffer.append(block.samples)
+        rows = range(buffer.first_index + REACH, buffer.end_index - REACH)
+        if len(rows) < 2:
             return None
-        positions = np.interp(np.arange(first, end), self._indices, self._rows)
-        samples = interpolate(self._buffer, 0, positions)
-        self._buffer.discard_before(math.floor(positions[-1]) - REACH)
+        times_s = self._times(stretch.first_row + rows.start, stretch.first_row + rows.stop)
+        indices = (times_s - stretch.start_s) * stretch.rate_hz  # on the new grid
+        first = math.ceil(indices[0]) if self._next is None else self._next
+        if (end := math.floor(indices[-1]) + 1) <= first:
+            return None
+        positions = np.interp(np.arange(first, end), indices, np.array(rows))
+        samples = interpolate(buffer, 0, positions)
+        buffer.discard_before(math.floor(positions[-1]) - REACH)
         self._next = end
         return Block(first, samples, block.timebase)

@@ -1,10 +1,14 @@
 """Plays a recording in real time, as if it were being measured now."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import ClassVar
+from dataclasses import fields, replace
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
 
 from pmu.driver import Block, Context, SourceInfo, Table, TimeQuality
+from pmu.formats.waveform import DateOrder
+from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
 from pmu.timebase.clock import wait_for_samples
 from pmu.timebase.mapping import NS_PER_S
@@ -18,6 +22,11 @@ class ReplaySettings(Table, frozen=True, kw_only=True):
     path: str
     loop: bool = False
     encoding: str | None = None
+    sample_rate_hz: Annotated[float, Meta(ge=1, le=1e9)] | None = None
+    date_order: DateOrder | None = None
+    map: tuple[str, ...] = ()
+    scale: tuple[str, ...] = ()
+    skip: tuple[str, ...] = ()
 
 
 class Replay:
@@ -25,7 +34,8 @@ class Replay:
 
     def __init__(self, settings: ReplaySettings, context: Context) -> None:
         path = context.folder / settings.path
-        self._recording = Recording(path, context.nominal_frequency_hz, settings.encoding)
+        reading = Reading(**{key.name: getattr(settings, key.name) for key in fields(Reading)})
+        self._recording = Recording(path, context.nominal_frequency_hz, reading)
         self._loop = settings.loop
         self._clock = context.clock
         self.info = SourceInfo(

@@ -1,23 +1,31 @@
 """Chooses a recording's waveforms, and describes them as channels."""
 
+import cmath
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pmu.channels import PHASES, Channel, phase_sets, reference_rows
+from pmu.sources.inputs import Input
 from pmu.sources.levels import TRACE_SHARE, with_inferred_voltages
-from pmu.sources.naming import Label, find_deltas, find_sets, lone_phase, looks_computed
+from pmu.sources.naming import Label, find_deltas, find_sets, line_pairs, lone_phase, looks_computed
 from pmu.sources.survey import Character
+
+_NUMBERED = re.compile(r"(?i)((ch|chan|channel|c|ai|input|column|trace)[ _]?)?(\d+|[A-H])")
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A column in volts or amperes, and what the survey saw in it."""
 
-    column: int
+    input: Input
     label: Label
-    skew_s: float
     character: Character
+
+    @classmethod
+    def of(cls, each: Input, character: Character) -> "Candidate":
+        return cls(each, Label(each.name, each.analog.phase, each.kind or "voltage"), character)
 
 
 def waveforms(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -28,8 +36,38 @@ def waveforms(candidates: Sequence[Candidate]) -> list[Candidate]:
     return [
         candidate
         for row, candidate in enumerate(candidates)
-        if row in needed or not (candidate.character.direct or looks_computed(candidate.label))
+        if row in needed
+        or not (
+            candidate.character.direct
+            or looks_computed(candidate.label)
+            or candidate.input.evidence == "none"
+        )
     ]
+
+
+def with_sets_by_angle(candidates: list[Candidate], notes: list[str]) -> list[Candidate]:
+    """Numbered inputs, such as CH1 to CH3, are a set if they are alike and 120° apart."""
+    labels = [candidate.label for candidate in candidates]
+    if find_sets(labels) or line_pairs(labels):
+        return candidates
+    result, turn = list(candidates), cmath.rect(1, math.tau / 3)
+    for first in range(len(result) - 2):
+        trio = result[first : first + 3]
+        labelled = any(
+            each.label.phase or not _NUMBERED.fullmatch(each.label.name) for each in trio
+        )
+        if labelled or len({each.label.kind for each in trio}) > 1:
+            continue
+        turned = [each.character.opening_phasor * turn**k for k, each in enumerate(trio)]
+        mean = sum(turned) / 3
+        if all(c.character.live for c in trio) and all(
+            abs(p - mean) < 0.2 * abs(mean) for p in turned
+        ):
+            for k, each in enumerate(trio):
+                result[first + k] = replace(each, label=replace(each.label, phase=PHASES[k]))
+            names = ", ".join(each.label.name for each in trio)
+            notes.append(f"{names} are 120° apart, and are taken as phases A, B and C.")
+    return result
 
 
 def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
@@ -41,7 +79,8 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
             phase=lone_phase(candidate.label),
             circuit=str(row),
             nominal_rms=candidate.character.level_rms,
-            skew_s=candidate.skew_s,
+            skew_s=candidate.input.analog.skew_s,
+            full_scale=candidate.input.analog.full_scale * abs(candidate.input.size),
         )
         for row, candidate in enumerate(candidates)
     ]
@@ -55,7 +94,7 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
     taken = {name for found in phase_sets(channels) for name in found.sequence_names}
     for row, candidate in enumerate(candidates):
         while (name := channels[row].name) in taken:
-            channels[row] = replace(channels[row], name=f"{name} ({candidate.column + 1})")
+            channels[row] = replace(channels[row], name=f"{name} ({candidate.input.column + 1})")
         taken.add(name)
     return tuple(channels)
 

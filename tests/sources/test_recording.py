@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmu.analysis import plan_for
+from pmu.analysis.options import plan_for
 from pmu.errors import InputError
 from pmu.pipeline import Pipeline
 from pmu.sources.recording import Recording
@@ -16,7 +16,7 @@ T = times(1200, 1)
 def check_frames(cfg, least, limit=1e-4):
     """Give the frames' times, having checked every positive-sequence phasor."""
     recording = Recording(cfg)
-    plan = plan_for(recording, None, None)
+    plan = plan_for(recording, Options())
     frames = run_stage(Pipeline(plan).phasors, recording.blocks())
     t = np.array([frame.time_ns - START_S * 10**9 for frame in frames]) / 1e9
     positive = np.array([frame.phasors[plan.phasor_names.index("Vpos")] for frame in frames])
@@ -111,7 +111,7 @@ def test_frequency_comes_from_the_currents_if_the_voltages_are_dead(tmp_path):
     values = np.vstack([np.random.default_rng(0).normal(0, 3, (3, len(T))), three_phase(T)])
     channels = [*CHANNELS, "IA,,,A", "IB,,,A", "IC,,,A"]
     recording = Recording(write_record(tmp_path, T, values, channels=channels))
-    assert plan_for(recording, None, None).reference == (3, 4, 5)
+    assert plan_for(recording, Options()).reference == (3, 4, 5)
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,10 @@ from pmu.arrays import Floats
 from pmu.errors import InputError
 from pmu.formats.comtrade.header import VALUE_TYPES, Header
 from pmu.formats.text import printable, unicode_encoding
+from pmu.formats.waveform import ROWS_AT_ONCE, Progress, unwatched
 
-_ROWS_AT_ONCE = 2048
 _MAX_LINE_CHARACTERS = 2**20
+_MAX_BATCH_CHARACTERS = 2**22
 _MISSING_TIMESTAMP = 0xFFFFFFFF
 _MISSING_ASCII = (99999, 999999)
 _PADDING = " \t\n\x1a\0"
@@ -38,21 +39,27 @@ def row_type(data_format: str, analog_count: int, status_count: int) -> np.dtype
     )
 
 
-def read_rows(path: Path, offset: int, header: Header) -> Iterator[Rows]:
+def read_rows(
+    path: Path, offset: int, header: Header, progress: Progress = unwatched
+) -> Iterator[Rows]:
     """The rows from byte `offset` on. A last row that was cut short is left out."""
+    size = max(path.stat().st_size, 1)
     with path.open("rb") as file:
         file.seek(offset)
-        if header.data_format == "ASCII":
-            encoding = unicode_encoding(file.peek(4))
-            with io.TextIOWrapper(file, encoding, errors="replace") as text:
-                yield from _ascii_rows(text, path, header)
-        else:
-            yield from _binary_rows(file, path, header)
+        with io.TextIOWrapper(file, unicode_encoding(file.peek(4)), errors="replace") as text:
+            ascii_format = header.data_format == "ASCII"
+            for rows in (
+                _ascii_rows(text, path, header)
+                if ascii_format
+                else _binary_rows(file, path, header)
+            ):
+                yield rows
+                progress("Reading", file.tell() / size)
 
 
 def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterator[Rows]:
     layout = row_type(header.data_format, len(header.analogs), header.status_count)
-    while len(data := file.read(_ROWS_AT_ONCE * layout.itemsize)) >= layout.itemsize:
+    while len(data := file.read(ROWS_AT_ONCE * layout.itemsize)) >= layout.itemsize:
         if not file.peek(1):
             # Some recorders pad the file with 0x1A bytes.
             data = data[: math.ceil(len(data.rstrip(b"\x1a")) / layout.itemsize) * layout.itemsize]
@@ -99,6 +106,7 @@ def _line_batches(text: io.TextIOBase, path: Path, header: Header) -> Iterator[d
     least = 2 + len(header.analogs)  # some recorders leave the status fields out
     most = least + header.status_count
     batch: dict[int, str] = {}
+    letters = 0
     short: InputError | None = None  # forgiven only in the last row
     for number, raw in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
         if not (line := raw.strip(_PADDING)).strip(","):
@@ -113,9 +121,9 @@ def _line_batches(text: io.TextIOBase, path: Path, header: Header) -> Iterator[d
             continue
         least = min(found, most)
         batch[number] = line
-        if len(batch) == _ROWS_AT_ONCE:
+        if len(batch) == ROWS_AT_ONCE or (letters := letters + len(line)) > _MAX_BATCH_CHARACTERS:
             yield batch
-            batch = {}
+            batch, letters = {}, 0
     if batch:
         yield batch
 

@@ -10,31 +10,12 @@ from pmu.arrays import Floats
 from pmu.errors import InputError
 from pmu.formats.comtrade.header import Header
 from pmu.formats.comtrade.rows import Rows
+from pmu.formats.spool import Spool
+from pmu.formats.stretches import MAX_GAPS, SAME_RATE, Stretch, wandering_stretch
+from pmu.formats.timestamps import Timestamps, runs_backwards
 
-MAX_GAPS = 100_000
-_SAME_RATE = 0.1  # a recorder that tracks the frequency changes its rate by less than this
-_TIMESTAMP_WRAP = 2**32
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """Rows with no gap and nearly one rate. Time is linear between the rows listed."""
-
-    rows: Floats
-    times_s: Floats  # since the file's first row
-    rate_hz: float  # the mean
-
-    @property
-    def first_row(self) -> int:
-        return int(self.rows[0])
-
-    @property
-    def end_row(self) -> int:
-        return int(self.rows[-1]) + 1
-
-    @property
-    def uniform(self) -> bool:
-        return len(self.rows) <= 2
+# Where counters of ticks start again.
+_WRAPS = np.array([2**15, 2**16, 2**24, 2**31, 2**32, *(10**power for power in range(3, 11))])
 
 
 @dataclass(frozen=True)
@@ -44,43 +25,46 @@ class Timeline:
     notes: list[str]
 
 
+class NoTimestampsError(InputError):
+    """The file has neither a rate nor timestamps."""
+
+
 def read_timeline(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
     if header.rates:
         return _from_rates(header, chunks, label)
-    ticks = np.concatenate([np.empty(0), *(chunk.timestamps for chunk in chunks)])
-    return _from_timestamps(ticks, header.tick_s, label)
+    spool = _unwrapped_ticks(chunks, label)
+    if not spool.row_count:
+        return Timeline([], 0, [])
+    stamps = Timestamps(
+        lambda first, end: spool.read(first, end)[:, 0] * header.tick_s,
+        spool.row_count,
+        header.tick_s,
+    )
+    try:
+        return Timeline(stamps.stretches(), spool.row_count, stamps.notes)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
-def _from_timestamps(ticks: Floats, tick_s: float, label: str) -> Timeline:
-    row_count = len(ticks)
-    steps = np.diff(ticks)
-    steps[steps < -_TIMESTAMP_WRAP / 2] += _TIMESTAMP_WRAP
-    if (wrong := np.flatnonzero(~(steps * tick_s > 0))).size:
-        raise InputError(
-            f"{label}: no sample rate is declared, and the timestamp of row {wrong[0] + 2} is "
-            "missing or not after the one before"
-        )
-    ticks = np.concatenate([[0], np.cumsum(steps)])
-    # Rounding alone makes steps differ by a tick.
-    tolerance = 1 + 2 * _SAME_RATE * np.minimum(steps[1:], steps[:-1])
-    changes = np.flatnonzero(np.abs(np.diff(steps)) > tolerance) + 1
-    if len(changes) > 2 * MAX_GAPS:
-        raise InputError(f"{label}: the timestamps are too irregular to be those of a waveform")
-
-    stretches = []
-    free_row = 0
-    for first_step, end_step in pairwise([0, *changes.tolist(), len(steps)]):
-        if end_step - first_step < 3:  # the step across a gap
-            continue
-        rows = np.arange(max(first_step, free_row), end_step + 1.0)
-        stamped = ticks[int(rows[0]) : end_step + 1]
-        line = np.polynomial.Polynomial.fit(rows, stamped, 1)
-        if np.abs(line(rows) - stamped).max() < 0.75:  # a steady rate, seen through rounding
-            rows = rows[[0, -1]]
-            stamped = line(rows)
-        stretches.append(_stretch(rows, stamped * tick_s))
-        free_row = end_step + 1
-    return Timeline(stretches, row_count, [])
+def _unwrapped_ticks(chunks: Iterable[Rows], label: str) -> Spool:
+    """Counted from the first row."""
+    spool, before, total, usual = Spool(1), None, 0.0, 0.0
+    for chunk in chunks:
+        steps = np.diff(chunk.timestamps, prepend=chunk.timestamps[0] if before is None else before)
+        stuck = before is None and len(steps) > 1 and not steps.any()
+        if stuck or np.isnan(steps).any():
+            row = spool.row_count + 1 + (1 if stuck else np.flatnonzero(np.isnan(steps))[0])
+            raise NoTimestampsError(
+                f"{label}: no sample rate is declared, and the timestamp of row {row} is "
+                "missing or not after the one before; give --sample-rate"
+            )
+        usual = float(np.median(steps)) if len(steps) > 2 else usual
+        for at in np.flatnonzero(steps < 0):
+            fitting = _WRAPS[np.abs(steps[at] + _WRAPS - usual) <= 1 + 2 * SAME_RATE * usual]
+            steps[at] += fitting[0] if len(fitting) else 2**32 * (steps[at] < -(2**31))
+        spool.append(ticks := total + np.cumsum(steps))
+        before, total = chunk.timestamps[-1], ticks[-1]
+    return spool
 
 
 def _from_rates(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
@@ -91,7 +75,7 @@ def _from_rates(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
 
     notes = []
     if restarts := [row for row, step_s in jumps_s.items() if step_s <= 0]:
-        notes.append(f"Rows after {restarts[0]} are passed over: their timestamps run backwards.")
+        notes.append(runs_backwards(restarts[0]))
     last = restarts[0] if restarts else row_count
     cuts = sorted({0, last, *(int(row) for row in (*ends, *jumps_s) if row < last)})
 
@@ -101,20 +85,14 @@ def _from_rates(header: Header, chunks: Iterable[Rows], label: str) -> Timeline:
         before_hz, rate_hz = rate_hz, float(rates_hz[np.searchsorted(ends, first, side="right")])
         if first in jumps_s:
             time_s += jumps_s[first] - 1 / before_hz
-        if first in jumps_s or abs(rate_hz - before_hz) > _SAME_RATE * rate_hz:
+        if first in jumps_s or abs(rate_hz - before_hz) > SAME_RATE * rate_hz:
             pieces.append([])
         if not pieces[-1] or rate_hz != before_hz:
             pieces[-1].append((first, time_s, rate_hz))
         time_s += (end - first) / rate_hz
 
-    stretches = []
-    for piece, end in zip(pieces, [*(piece[0][0] for piece in pieces[1:]), last], strict=False):
-        first, time_s, rate_hz = piece[-1]
-        knots = np.array([*piece, (end - 1, time_s + (end - 1 - first) / rate_hz, rate_hz)])
-        rows, times_s = knots[:, 0].copy(), knots[:, 1].copy()
-        stretches.append(
-            Stretch(rows, times_s, rate_hz) if len(piece) == 1 else _stretch(rows, times_s)
-        )
+    end_rows = [*(piece[0][0] for piece in pieces[1:]), last]
+    stretches = [_stretch(piece, end) for piece, end in zip(pieces, end_rows, strict=False)]
     return Timeline(stretches, row_count, notes)
 
 
@@ -165,5 +143,12 @@ def _resolution_s(tick_steps: Floats, tick_s: float, expected_s: Floats) -> floa
     return tick_s * max(1, int(np.gcd.reduce(tick_steps[agree].astype(np.int64))))
 
 
-def _stretch(rows: Floats, times_s: Floats) -> Stretch:
-    return Stretch(rows, times_s, float((rows[-1] - rows[0]) / (times_s[-1] - times_s[0])))
+def _stretch(piece: list[tuple[int, float, float]], end_row: int) -> Stretch:
+    """`piece` has the first row, its time and the rate of each steady part."""
+    first, time_s, rate_hz = piece[-1]
+    if len(piece) == 1:
+        return Stretch(first, end_row, time_s, rate_hz)
+    knots = np.array([*piece, (end_row, time_s + (end_row - first) / rate_hz, rate_hz)]).T.copy()
+    return wandering_stretch(
+        piece[0][0], end_row, lambda first, end: np.interp(np.arange(first, end), *knots[:2])
+    )

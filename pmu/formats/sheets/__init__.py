@@ -1,1 +1,1 @@
-"""CSV files as other programs and spreadsheets save them: a time column, then values."""
+"""CSV files as instruments, programs and spreadsheets save them."""

@@ -12,72 +12,125 @@ import numpy as np
 
 from pmu.arrays import Floats
 from pmu.errors import InputError
-from pmu.formats.sheets.layout import find_layout, is_blank, number, split_rows
+from pmu.formats.sheets.cells import is_blank, number, split_rows
+from pmu.formats.sheets.layout import find_layout
 from pmu.formats.sheets.times import Stamps
 from pmu.formats.text import guess_encoding, unicode_encoding
+from pmu.formats.waveform import MAX_ANALOG_CHANNELS, NO_HINTS, ROWS_AT_ONCE, Hints
 
 _MAX_LINE_LETTERS = 2**20
 _HEAD_BYTES, _HEAD_LINES = 2**22, 400
-_CHUNK_ROWS = 2048
+_CHUNK_LETTERS = 2**20
+_MAX_COLUMNS = 10 * MAX_ANALOG_CHANNELS
 
 
 class Sheet:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, hints: Hints = NO_HINTS, timed: bool = True) -> None:
+        """Unless it must be `timed`, it may have no time column."""
         self.path = path
         self.notes: list[str] = []
+        self._hints = hints
         with path.open("rb") as file:
-            head = file.read(_HEAD_BYTES)
+            head = file.read(_HEAD_BYTES // 16)
         if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise InputError(f"{path}: a workbook or an archive; save or unpack it as CSV")
         self._encoding = unicode_encoding(head)
+        self.guessed_encoding: str | None = None
         if self._encoding == "utf-8-sig" and "\ufffd" in head.decode(errors="replace")[:-1]:
-            self._encoding = guess_encoding(head[: _HEAD_BYTES // 64])
+            self.guessed_encoding = None if hints.encoding else guess_encoding(head[: 2**16])
+            self._encoding = self.guessed_encoding or hints.encoding or self._encoding
         with self._lines() as lines:
             some, letters = [], 0
             for line in islice(lines, _HEAD_LINES):
+                if max(map(line.count, "\t;|,")) > _MAX_COLUMNS:
+                    raise InputError(f"has more than the limit of {_MAX_COLUMNS:,} columns")
                 some.append(line)
-                if (letters := letters + len(line)) > _HEAD_BYTES // 16 and len(some) > 20:
+                letters += len(line)
+                if letters > (_HEAD_BYTES // 16 if len(some) > 20 else _HEAD_BYTES):
                     break
-            self.layout = find_layout(some)
+            self.layout = find_layout(some, timed)
 
     def chunks(
         self, places: list[int], advance: Callable[[int], None] = lambda _: None
     ) -> Iterator[tuple[Floats, Floats]]:
-        """Unix seconds, and those columns by row. NaN is no value. `advance` is told of letters."""
-        layout, stamps = self.layout, Stamps()
-        odd_rows = odd_cells = 0
+        """Unix seconds, and those columns by row. NaN is no value. `advance` is told of bytes.
+
+        With no time column the times are 0, and a row that cannot be read keeps its place.
+        """
+        self._stamps = Stamps(self._hints.date_order)
+        self._odd_rows = self._odd_cells = 0
         with self._lines(advance) as lines:
-            rows = islice(split_rows(lines, layout.separator), layout.header_rows, None)
-            while chunk := list(islice(rows, _CHUNK_ROWS)):
-                times_s, values = [], []
-                for row in chunk:
-                    time_s = self._time_s(" ".join(row[layout.time_cells]).strip(), stamps)
-                    if not abs(time_s) < 1e12 or any(row[layout.width :]):
-                        odd_rows += any(row)
-                        continue
-                    row += [""] * (layout.width - len(row))
-                    cells = [row[place] for place in places]
-                    numbers = [number(cell, layout.decimal_comma) for cell in cells]
-                    if math.isnan(sum(numbers)):
-                        lost = (c for c, n in zip(cells, numbers, strict=True) if math.isnan(n))
-                        odd_cells += sum(not is_blank(cell) for cell in lost)
-                    times_s.append(time_s)
-                    values.append(numbers)
-                yield np.array(times_s), np.array(values).reshape(len(times_s), len(places))
+            list(islice(split_rows(lines, self.layout.separator), len(self.layout.header)))
+            while chunk := _some(lines):
+                try:
+                    times_s, values = self._plain_rows(chunk, places)
+                except ValueError:
+                    times_s, values = self._any_rows(chunk, places)
+                timed = np.abs(times_s) < 1e12
+                self._odd_rows += int(np.count_nonzero(~timed))
+                yield times_s[timed], values[timed]
         counts = {
-            "Rows passed over, for no time or too many cells": odd_rows,
-            "Cells that are not numbers, and count as dropouts": odd_cells,
+            "Rows passed over, for no time or too many cells": self._odd_rows,
+            "Cells that are not numbers, and count as dropouts": self._odd_cells,
         }
         self.notes = [f"{what}: {count}." for what, count in counts.items() if count]
-        if doubtful := stamps.doubtful_date:
+        if doubtful := self._stamps.doubtful_date:
             self.notes.append(
                 f"{doubtful} is read with the {'month' if '/' in doubtful else 'day'} first."
             )
 
-    def _time_s(self, text: str, stamps: Stamps) -> float:
-        if scale := self.layout.time_scale:
-            return number(text, self.layout.decimal_comma) * scale[0] + scale[1]
-        return stamps.seconds(text)
+    def _plain_rows(self, lines: list[str], places: list[int]) -> tuple[Floats, Floats]:
+        """The quick way, where every cell is a bare number. Else a `ValueError`."""
+        layout = self.layout
+        cells, scale, separator = layout.time_cells, layout.time_scale, layout.separator
+        text = "".join(lines)
+        if '"' in text or separator == " ":
+            rows = list(split_rows(lines, separator))
+            text, separator = "\n".join(map("\t".join, rows)), "\t"
+        stamped = text.splitlines() if cells and not scale else []
+        if layout.decimal_comma:
+            text = text.replace(".", "?").replace(",", ".")
+        lines = text.splitlines()
+        if max(line.rstrip(separator).count(separator) for line in lines) >= layout.width:
+            raise ValueError
+        used = [cells.start, *places] if cells and scale else places
+        table = np.empty((len(lines), 0))
+        if used and text.strip():
+            table = np.loadtxt(lines, delimiter=separator, usecols=used, ndmin=2, comments=None)
+        if table.shape != (len(lines), len(used)):
+            raise ValueError
+        if cells and scale:
+            return table[:, 0] * scale[0] + scale[1], table[:, 1:]
+        if not cells:
+            return np.zeros(len(table)), table
+        texts = (" ".join(map(str.strip, line.split(separator)[cells])) for line in stamped)
+        return np.array([*map(self._stamps.seconds, texts)]), table
+
+    def _any_rows(self, lines: list[str], places: list[int]) -> tuple[Floats, Floats]:
+        layout = self.layout
+        times_s, values = [], []
+        for row in filter(any, split_rows(lines, layout.separator)):
+            time_s = self._time_s(row)
+            row += [""] * (layout.width - len(row))
+            cells = [row[place] for place in places]
+            if any(row[layout.width :]):
+                time_s, cells = math.nan if layout.time_cells else time_s, ["?"] * len(places)
+            numbers = [number(cell, layout.decimal_comma) for cell in cells]
+            if math.isnan(sum(numbers)) and abs(time_s) < 1e12:
+                lost = (c for c, n in zip(cells, numbers, strict=True) if math.isnan(n))
+                self._odd_cells += sum(not is_blank(cell) for cell in lost)
+            times_s.append(time_s)
+            values.append(numbers)
+        return np.array(times_s), np.array(values).reshape(len(times_s), len(places))
+
+    def _time_s(self, row: list[str]) -> float:
+        layout = self.layout
+        if not layout.time_cells:
+            return 0.0
+        text = " ".join(map(str.strip, row[layout.time_cells]))
+        if scale := layout.time_scale:
+            return number(text, layout.decimal_comma) * scale[0] + scale[1]
+        return self._stamps.seconds(text)
 
     @contextmanager
     def _lines(self, advance: Callable[[int], None] = lambda _: None) -> Iterator[Iterator[str]]:
@@ -90,13 +143,22 @@ class Sheet:
             raise InputError(f"{self.path}: {error}") from None
 
 
+def _some(lines: Iterator[str]) -> list[str]:
+    some, letters = [], 0
+    for line in islice(lines, ROWS_AT_ONCE):
+        some.append(line)
+        if (letters := letters + len(line)) > _CHUNK_LETTERS:
+            break
+    return some
+
+
 def _bounded_lines(file: TextIO, advance: Callable[[int], None]) -> Iterator[str]:
-    letters = 0
+    letters = told = 0
     while line := file.readline(_MAX_LINE_LETTERS):
         if len(line) == _MAX_LINE_LETTERS:
             raise InputError("a line is longer than the limit of 1 MiB")
-        if (letters := letters + len(line)) > _MAX_LINE_LETTERS:
-            advance(letters)
-            letters = 0
+        if (letters := letters + len(line)) > _CHUNK_LETTERS:
+            advance(file.buffer.tell() - told)
+            letters, told = 0, file.buffer.tell()
         if (line := line.strip("\0\x1a\n")).strip():
             yield line + "\n"

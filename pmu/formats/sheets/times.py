@@ -5,6 +5,10 @@ import re
 from datetime import date
 from functools import lru_cache
 
+from pmu.formats.waveform import DateOrder
+
+DATED_S = 1e8  # a time column that starts later than this has dates
+
 _STAMP = re.compile(
     r"(?:(?P<date>\d{1,4}(?:[-/.]\d\d?[-/.]|[-/. ][A-Za-z]{3}[-/. ])\d{1,4})(?:T|,? +|_))?"
     r"(?P<hour>\d\d?):(?P<minute>\d\d):(?P<second>\d\d)(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?"
@@ -13,6 +17,7 @@ _STAMP = re.compile(
 )
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _UNITS_S = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
+_UNITS_S |= {"мс": 1e-3, "мкс": 1e-6, "usec": 1e-6, "millis": 1e-3, "micros": 1e-6}
 _UNITS_S |= {"microseconds": 1e-6, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 _DAY_S = 86_400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
@@ -39,7 +44,8 @@ def number_scale(heading: str, first: float, step: float) -> tuple[float, float]
 class Stamps:
     """Reads one file's in turn, since the row before tells which day a doubtful date means."""
 
-    def __init__(self) -> None:
+    def __init__(self, order: DateOrder | None = None) -> None:
+        self._order = order
         self.doubtful_date: str | None = None  # the first, if day and month could be swapped
         self._last_s: float | None = None
 
@@ -57,7 +63,7 @@ class Stamps:
             within_s -= int(zone[:3]) * 3600 + int(zone[0] + (zone[3:].lstrip(":") or "0")) * 60
         part_s = float(f"0.{match['fraction'] or match['ms'] or 0}")
         if match["date"]:
-            days = _days(match["date"])
+            days = _days(match["date"], self._order)
         else:
             days = (round(((self._last_s or within_s) - within_s) / _DAY_S),)
         if not days:
@@ -72,14 +78,17 @@ class Stamps:
 
 
 @lru_cache(maxsize=64)
-def _days(text: str) -> tuple[int, ...]:
+def _days(text: str, order: DateOrder | None) -> tuple[int, ...]:
     """Days since 1970 for each reading of the date, the likelier first."""
     first, middle, last = re.split(r"[-/. ]", text.lower())
     if len(first) > 2:
         orders = [(first, middle, last)]
     else:
         orders = [(last, middle, first), (last, first, middle)]
-        orders = orders[::-1] if "/" in text else orders
+        if order and not middle.isalpha():
+            orders = [orders[order == "mdy"]]
+        elif "/" in text:
+            orders.reverse()
     days = []
     for year, month, day in orders:
         try:

@@ -1,0 +1,1 @@
+"""`pmu analyze` on one recording: the plan, the result files, the summary and the report."""

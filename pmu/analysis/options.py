@@ -1,0 +1,57 @@
+"""What the user asks of an analysis, and the plan that it gives for a recording."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from msgspec.structs import replace
+
+from pmu.channels import NominalFrequency, reference_rows
+from pmu.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.quality.flicker import nearest_lamp
+from pmu.quality.settings import QualitySettings
+from pmu.sources.levels import with_declared_voltage
+from pmu.sources.reading import Reading
+from pmu.sources.recording import Recording
+from pmu.standard import PerformanceClass
+from pmu.timebase.sampling import Edge
+
+_PLAUSIBLE = (0.1, 3)  # a recorded level in volts, as a share of nominal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    reading: Reading = field(default_factory=Reading)
+    nominal_frequency_hz: NominalFrequency | None = None
+    nominal_voltage_v: float | None = None
+    pps_channel: str | None = None
+    pps_edge: Edge | None = None
+    frame_rate: int | None = None
+    performance_class: PerformanceClass = "P"
+    estimator: str = DEFAULT_ESTIMATOR
+    parameters: dict[str, Any] = field(default_factory=dict)
+    quality: QualitySettings = field(default_factory=QualitySettings)
+    report: bool = True
+
+
+def plan_for(recording: Recording, options: Options) -> Plan:
+    """What it has to assume is added to the recording's notes."""
+    nominal_hz, volts, quality = (
+        recording.nominal_frequency_hz,
+        options.nominal_voltage_v,
+        options.quality,
+    )
+    reference = reference_rows(recording.channels, recording.reference)
+    first = recording.channels[reference[0]]
+    unitless = first.kind == "voltage" and not recording.kept[reference[0]].calibrated
+    if volts and unitless and not _PLAUSIBLE[0] <= first.nominal_rms / volts <= _PLAUSIBLE[1]:
+        # Else counts would make one endless swell, or a sound card's ±1 an interruption.
+        quality = replace(quality, lamp_v=quality.lamp_v or nearest_lamp(volts, nominal_hz))
+        recording.notes.append(
+            f"{first.name} is at {first.nominal_rms:.4g}, so it is not in volts, and {volts:g} V "
+            f"only picks the lamp. To make that level {volts:g} V, give "
+            f"--scale {first.name}={volts / (first.nominal_rms or 1):.4g}V."
+        )
+        volts = None
+    channels = with_declared_voltage(recording.channels, reference, volts)
+    method = (options.performance_class, options.estimator, quality, options.parameters)
+    return Plan(channels, nominal_hz, options.frame_rate or nominal_hz, reference, *method)

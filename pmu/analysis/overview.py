@@ -1,0 +1,135 @@
+"""What the report shows, gathered as the results pass, in bounded memory."""
+
+import heapq
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmu.analysis import itic
+from pmu.analysis.spectra import Spectra
+from pmu.analysis.trends import Trend
+from pmu.channels import UNITS
+from pmu.plan import Plan
+from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.sources.recording import Recording
+from pmu.stream.block import Block
+from pmu.timebase.mapping import NS_PER_S
+
+MAX_SHOWN = 9  # channels of each kind
+_MAX_WHOLE_SAMPLES = 20_000
+_MAX_POINTS = 3000
+_BATCH = 256
+_EXCERPT_CYCLES, _LEAD_CYCLES = 14, 3
+_FAINT_SHARE = 0.01  # of a channel's usual level: its angle then is noise
+
+
+class Overview:
+    """Times are seconds from the file's first row."""
+
+    def __init__(self, recording: Recording, plan: Plan) -> None:
+        self.plan, self._recording = plan, recording
+        self.rows = _shown_rows(plan)
+        self._origin_ns = recording.start_ns
+        self.span_s = [math.inf, -math.inf]
+        count, width = recording.sample_count, len(self.rows)
+        most = _MAX_WHOLE_SAMPLES if count <= _MAX_WHOLE_SAMPLES else _MAX_POINTS
+        self.waveforms = Trend(width, count, 1 / recording.lowest_rate_hz, most)
+        frames = (recording.sampled_s * plan.frame_rate, 1 / plan.frame_rate, _MAX_POINTS)
+        self.frequency, self.magnitudes = Trend(2, *frames), Trend(width, *frames)
+        self.angles = Trend(width, *frames)  # against the reference
+        self.first_frame: PhasorFrame | None = None  # unflagged, if any is
+        self.spectra = Spectra(plan, self.rows, recording.sampled_s, self._origin_ns)
+        self._frames: list[PhasorFrame] = []
+        self._events: list[tuple[float, int, Event]] = []
+        self.event_count = self.outside_count = 0
+
+    def seconds(self, time_ns: int) -> float:
+        return (time_ns - self._origin_ns) / NS_PER_S
+
+    def add_samples(self, block: Block) -> None:
+        first_s, end_s = self._span_s(block)
+        self.span_s = [min(self.span_s[0], first_s), max(self.span_s[1], end_s)]
+        self._add_samples(self.waveforms, block, -math.inf, math.inf)
+
+    def add(self, record: PhasorFrame | QualityRecord) -> None:
+        if isinstance(record, PhasorFrame):
+            self._frames.append(record)
+            if len(self._frames) == _BATCH:
+                self._take_frames()
+        elif isinstance(record, SpectrumReport):
+            self.spectra.add(record)
+        elif isinstance(record, Event):
+            point = point_of(record)
+            self.event_count += 1
+            self.outside_count += point.outside
+            push = heapq.heappush if len(self._events) < itic.MAX_PLOTTED else heapq.heappushpop
+            push(self._events, (point.severity, -self.event_count, record))
+
+    def finish(self) -> None:
+        self._take_frames()
+        self.spectra.finish()
+
+    def worst_events(self) -> list[Event]:
+        return [event for _, _, event in sorted(self._events, reverse=True)]
+
+    def excerpts(self, moments_s: Sequence[float]) -> list[Trend]:
+        """The waveforms around each. An event is known only when over, so this reads again."""
+        recording, cycle_s = self._recording, 1 / self.plan.nominal_frequency_hz
+        span_s = _EXCERPT_CYCLES * cycle_s
+        sizes = (span_s * recording.sample_rate_hz, 1 / recording.lowest_rate_hz, _MAX_POINTS)
+        starts_s = [moment_s - _LEAD_CYCLES * cycle_s for moment_s in moments_s]
+        trends = [Trend(len(self.rows), *sizes) for _ in starts_s]
+        for block in recording.blocks():
+            first_s, end_s = self._span_s(block)
+            for start_s, trend in zip(starts_s, trends, strict=True):
+                if first_s < start_s + span_s and start_s < end_s:
+                    self._add_samples(trend, block, start_s, start_s + span_s)
+            if end_s > max(starts_s) + span_s:
+                break
+        return trends
+
+    def _span_s(self, block: Block) -> tuple[float, float]:
+        first_s = self.seconds(block.timebase.time_ns(block.first_index))
+        return first_s, first_s + block.count / block.timebase.sample_rate_hz
+
+    def _add_samples(self, trend: Trend, block: Block, start_s: float, end_s: float) -> None:
+        times_s = self._span_s(block)[0] + np.arange(block.count) / block.timebase.sample_rate_hz
+        inside = slice(*np.searchsorted(times_s, (start_s, end_s)))
+        trend.add(times_s[inside], block.samples[self.rows, inside])
+
+    def _take_frames(self) -> None:
+        frames, self._frames = self._frames, []
+        if not frames:
+            return
+        if self.first_frame is None or self.first_frame.flags:
+            self.first_frame = next(
+                (f for f in frames if not f.flags), self.first_frame or frames[0]
+            )
+        times_s = np.array([self.seconds(frame.time_ns) for frame in frames])
+        self.frequency.add(
+            times_s, np.array([(f.frequency_hz, f.rocof_hz_per_s) for f in frames]).T
+        )
+        phasors = np.array([frame.phasors for frame in frames]).T[self.rows]
+        self.magnitudes.add(times_s, sizes := np.abs(phasors))
+        faint = sizes <= [[_FAINT_SHARE * self.plan.channels[row].nominal_rms] for row in self.rows]
+        reference = self.rows.index(self.plan.reference[0])
+        angles_deg = np.angle(phasors * phasors[reference].conj(), deg=True)
+        self.angles.add(times_s, np.where(faint | faint[reference], np.nan, angles_deg))
+
+
+def point_of(event: Event) -> itic.Point:
+    cut_short = event.start_missed or event.unfinished
+    return itic.Point.of(event.kind, event.duration_s, event.extreme_v, event.nominal_v, cut_short)
+
+
+def _shown_rows(plan: Plan) -> list[int]:
+    """The reference first, then live sets. They are given in the recording's order."""
+    in_sets = {row for found in plan.sets for row in found.rows}
+
+    def rank(row: int) -> tuple[bool, ...]:
+        return row not in plan.reference, plan.channels[row].idle, row not in in_sets
+
+    ranked = sorted(range(len(plan.channels)), key=rank)
+    by_kind = ([row for row in ranked if plan.channels[row].kind == kind] for kind in UNITS)
+    return sorted(row for rows in by_kind for row in rows[:MAX_SHOWN])

@@ -1,0 +1,126 @@
+"""The report's figures."""
+
+from collections.abc import Iterator
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from pmu.analysis.overview import Overview
+from pmu.analysis.spectra import Harmonics
+from pmu.analysis.trends import Trend
+from pmu.arrays import Floats
+from pmu.channels import UNITS, Kind
+from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, figure, packed
+
+_COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#c0392b", "#17a2b8", "#7f6000", "#d1589b", "#566")
+_TIME = "Seconds from the first sample"
+_LEAST_TONE_PERCENT = 0.01
+
+
+class Plots:
+    def __init__(self, overview: Overview) -> None:
+        self._overview, self._plan = overview, overview.plan
+        self._channels = [overview.plan.channels[row] for row in overview.rows]
+        self.kinds = [kind for kind in UNITS if any(c.kind == kind for c in self._channels)]
+
+    def by_kind(self, trend: Trend, what: str, linked: bool = True) -> list[Figure]:
+        """`what` has room for the kind's name and its unit."""
+        times_s, values = trend.line()
+        return [
+            self._timed(
+                [style | _line(values[at]) for at, style in self._styles(kind)],
+                times_s,
+                what.format(kind=kind.capitalize(), unit=UNITS[kind]),
+                linked,
+            )
+            for kind in self.kinds
+        ]
+
+    def frequency(self) -> list[Figure]:
+        times_s, values = self._overview.frequency.line()
+        return [
+            self._timed([_line(row, "f8") | {"marker": {"color": BLUE, "size": 4}}], times_s, title)
+            for row, title in zip(values, ("Frequency (Hz)", "ROCOF (Hz/s)"), strict=True)
+        ]
+
+    def diagram(self, kind: Kind, phasors: Floats) -> Figure:
+        """`phasors` has the magnitude and the angle of each shown channel."""
+        traces = [
+            style
+            | {"type": "scatterpolar", "mode": "lines+markers", "r": [0, size], "theta": [deg, deg]}
+            | {"hovertemplate": f"{size:.6g} {UNITS[kind]} at {deg:.2f}°"}
+            | {"marker": style["marker"] | {"size": [0, 9]}}
+            for at, style in self._styles(kind)
+            for size, deg in [phasors[at].tolist()]
+        ]
+        angles = {
+            "tickvals": [*range(0, 360, 30)],
+            "ticktext": [f"{(a + 150) % 360 - 150}°" for a in range(0, 360, 30)],
+        }
+        polar = {
+            "radialaxis": {"ticksuffix": f" {UNITS[kind]}", "nticks": 3, "showline": False},
+            "angularaxis": angles,
+        }
+        layout = {"polar": polar, "height": 360, "legend": {"orientation": "v"}, "showlegend": True}
+        return {"data": traces, "layout": layout}
+
+    def harmonics(self, kind: Kind, harmonics: Harmonics) -> Figure:
+        rms = harmonics.rms
+        with np.errstate(all="ignore"):
+            usual, highest = (100 * each[:, 2:] / rms[:, 1:2] for each in (rms, harmonics.highest))
+        orders, traces = [*range(2, rms.shape[1])], []
+        for count, (at, style) in enumerate(self._styles(kind)):
+            whisker: dict[str, Any] = {
+                "array": packed(highest[at] - usual[at]),
+                "arrayminus": [0] * len(orders),
+            }
+            whisker |= {"symmetric": False, "thickness": 1, "width": 0, "color": GREY}
+            bars = {"type": "bar", "x": orders, "y": packed(usual[at]), "error_y": whisker}
+            traces.append(style | bars | {"visible": count < 3 or "legendonly"})
+        return figure(
+            traces, "Order", f"{kind.capitalize()} (% of the fundamental)", showlegend=True
+        )
+
+    def tones(self, row: int) -> Figure:
+        channel = self._plan.channels[row]
+        rms, hertz, times_s = np.array(sorted(self._overview.spectra.tones[row])).reshape(-1, 3).T
+        level = np.log10(np.maximum(100 * rms / (channel.nominal_rms or 1), _LEAST_TONE_PERCENT))
+        bar = {"tickvals": [*range(-2, 3)], "ticktext": [f"{10**k:g} %" for k in range(-2, 3)]}
+        marker = {"color": packed(level), "cmin": -2, "cmax": 2, "size": 5, "symbol": "square"}
+        marker |= {"colorscale": "Viridis", "reversescale": True}
+        marker["colorbar"] = bar | {"thickness": 10, "outlinewidth": 0}
+        trace = {"y": packed(hertz), "customdata": packed(rms), "mode": "markers", "marker": marker}
+        size = f"%{{customdata:.4g}} {UNITS[channel.kind]}"
+        trace["hovertemplate"] = f"%{{y:.3f}} Hz, {size} at %{{x:.2f}} s<extra></extra>"
+        return self._timed([trace], times_s, f"{channel.name} (Hz)", height=380)
+
+    def _styles(self, kind: Kind) -> Iterator[tuple[int, dict[str, Any]]]:
+        places = [at for at, channel in enumerate(self._channels) if channel.kind == kind]
+        for at, colour in zip(places, _COLOURS, strict=False):
+            name = escape(self._channels[at].name, quote=False).replace("%{", "%&#123;")
+            yield at, {"name": name, "marker": {"color": colour, "size": 4}}
+
+    def _timed(
+        self,
+        traces: list[dict[str, Any]],
+        times_s: Floats,
+        title: str,
+        linked: bool = True,
+        height: int = 260,
+    ) -> Figure:
+        xaxis = {"range": self._overview.span_s} if linked else {}
+        layout = {"height": height, "showlegend": "name" in traces[0], "xaxis": xaxis}
+        layout |= {
+            "margin": {"l": 80, "r": 80, "t": 35, "b": 45},
+            "yaxis": {"exponentformat": "SI"},
+        }
+        return figure(traces, _TIME, title, **layout) | {
+            "x": packed(times_s, "f8"),
+            "linked": linked,
+        }
+
+
+def _line(values: Floats, form: str = "f4") -> dict[str, Any]:
+    mode = "lines" if len(values) > 30 else "lines+markers"
+    return {"y": packed(values, form), "mode": mode, "line": {"width": 1.2}}

@@ -1,0 +1,130 @@
+"""Runs a recording through the pipeline and writes the results to a folder."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pmu.analysis.options import Options, plan_for
+from pmu.analysis.overview import Overview
+from pmu.analysis.report import as_html
+from pmu.analysis.summary import Tally, summarise
+from pmu.errors import InputError
+from pmu.formats.messages import QUALITY_TOPICS, Messages
+from pmu.formats.staging import check_target, staged
+from pmu.formats.tables import DynamicsTable, PhasorTable
+from pmu.formats.text import read_small_file
+from pmu.formats.waveform import Progress, unwatched
+from pmu.phasor.estimators import check_estimator, make_estimator
+from pmu.pipeline import Pipeline
+from pmu.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.records import Event, PhasorFrame
+from pmu.sources.recording import Recording
+from pmu.stream.block import Block
+
+PHASOR_FILE, REPORT_FILE, SUMMARY_FILE = "phasors.csv", "report.html", "summary.json"
+DYNAMICS_FILE = "dynamics.csv"  # only from an estimator that has more to give than phasors
+TOPIC_FILES = dict(
+    zip(QUALITY_TOPICS, ("spectrum.jsonl", "events.jsonl", "aggregates.jsonl"), strict=True)
+)
+_MAX_SUMMARY_BYTES = 2**24
+
+
+def analyze(
+    path: Path, folder: Path, options: Options, overwrite: bool, progress: Progress = unwatched
+) -> dict[str, Any]:
+    """Write the results and return the summary."""
+    names = [PHASOR_FILE, *TOPIC_FILES.values(), *[REPORT_FILE] * options.report, SUMMARY_FILE]
+    for name in names:  # before a long file is read
+        check_target(folder / name, overwrite)
+        if (folder / name).resolve() == path.resolve():
+            raise InputError(f"{path}: a result would replace it; choose another --out")
+    timing = (options.pps_channel, options.pps_edge)
+    recording = Recording(path, options.nominal_frequency_hz, options.reading, *timing, progress)
+    plan = plan_for(recording, options)
+    check_estimator(plan, recording.sample_rate_hz, "--estimator")
+    estimator = make_estimator(plan, recording.sample_rate_hz)
+    extras = (estimator.has_derivatives, estimator.highest_harmonic)
+    if extras != (False, 1):
+        names.insert(1, DYNAMICS_FILE)
+    earlier = read_summary(folder).get("files", [])
+    overview = Overview(recording, plan) if options.report else None
+
+    # The summary is moved into place last, so it shows that the rest is whole.
+    with staged([folder / name for name in names], overwrite) as paths:
+        drafts = dict(zip(names, paths, strict=True))
+        tally = _measure(_blocks(recording, overview, progress), plan, extras, drafts, overview)
+        if not tally.frames:
+            raise InputError(f"{path}: too short: {_why_no_frame(plan)}")
+        summary = summarise(recording, plan, tally) | {"files": names}
+        if overview:
+            drafts[REPORT_FILE].write_text(as_html(overview, summary), "utf-8")
+        text = json.dumps(summary, indent=2, ensure_ascii=False)
+        drafts[SUMMARY_FILE].write_text(text + "\n", "utf-8")
+    for name in (DYNAMICS_FILE, REPORT_FILE):
+        if name not in names and isinstance(earlier, list) and name in earlier:
+            (folder / name).unlink(missing_ok=True)  # it would pass for this run's
+    return summary
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if there is none."""
+    try:
+        return dict(json.loads(read_small_file(folder / SUMMARY_FILE, _MAX_SUMMARY_BYTES)))
+    except (OSError, InputError, ValueError, TypeError):
+        return {}
+
+
+def _blocks(recording: Recording, overview: Overview | None, progress: Progress) -> Iterator[Block]:
+    done = 0
+    for block in recording.blocks():
+        if overview:
+            overview.add_samples(block)
+        yield block
+        progress("Analysing", (done := done + block.count) / recording.sample_count)
+
+
+def _measure(
+    blocks: Iterator[Block],
+    plan: Plan,
+    extras: tuple[bool, int],
+    drafts: dict[str, Path],
+    overview: Overview | None,
+) -> Tally:
+    messages, tally, dynamics = Messages(plan), Tally(), None
+    with ExitStack() as stack:
+        file = stack.enter_context(drafts[PHASOR_FILE].open("w", encoding="utf-8", newline=""))
+        table = PhasorTable(file, plan.phasor_names)
+        if draft := drafts.get(DYNAMICS_FILE):
+            file = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
+            dynamics = DynamicsTable(file, [channel.name for channel in plan.channels], *extras)
+        files = {
+            topic: stack.enter_context(drafts[name].open("wb"))
+            for topic, name in TOPIC_FILES.items()
+        }
+        for record in Pipeline(plan).run(blocks):
+            if isinstance(record, PhasorFrame):
+                frequency = (record.frequency_hz, record.rocof_hz_per_s)
+                table.write(record.time_ns, *frequency, record.phasors, record.flags)
+                if dynamics:
+                    dynamics.write(record)
+                tally.count(record)
+            else:
+                topic, message = messages.quality(record)
+                files[topic].write(message + b"\n")
+                tally.records[topic] += 1
+                tally.events.update([record.kind] if isinstance(record, Event) else [])
+            if overview:
+                overview.add(record)
+    return tally
+
+
+def _why_no_frame(plan: Plan) -> str:
+    remedy = "--class P or a higher" if plan.performance_class == "M" else "a higher"
+    if plan.estimator != DEFAULT_ESTIMATOR:
+        remedy = f"another --estimator, {remedy}"
+    return (
+        f"no frame at {plan.frame_rate} frames/s has its whole window inside the record; "
+        f"{remedy} --rate may give one"
+    )

@@ -1,0 +1,108 @@
+"""What the report shows of the spectral reports, in bounded memory."""
+
+import math
+
+import numpy as np
+
+from pmu.analysis.trends import Trend
+from pmu.arrays import Floats
+from pmu.channels import UNITS
+from pmu.plan import Plan
+from pmu.records import SpectrumReport
+from pmu.timebase.mapping import NS_PER_S
+
+_WINDOW_S = 0.2
+_MAX_POINTS = 3000
+_BATCH = 64
+_MAX_COLUMNS, _MAX_TONES = 400, 30  # of the time-frequency view
+_SAME_TONE_HZ = 2.5
+_LEAST_SHARE = 1e-4  # of a channel's usual level, for a subgroup to stand in for a component
+
+Tone = tuple[float, float, float]  # RMS, hertz and seconds
+
+
+class Harmonics:
+    """The subgroups of many windows, by channel and order."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._sums: Floats = np.zeros((2, 1, 1))  # of squares, and of windows with a value
+        self.highest: Floats = np.full((1, 1), np.nan)
+
+    def add(self, windows: Floats) -> None:
+        self.count += len(windows)
+        self._sums = np.add(
+            self._sums, [np.nansum(windows**2, axis=0), np.isfinite(windows).sum(axis=0)]
+        )
+        self.highest = np.fmax(self.highest, np.fmax.reduce(windows, initial=np.nan))
+
+    @property
+    def rms(self) -> Floats:
+        squares, counts = self._sums
+        return np.asarray(np.sqrt(squares / np.where(counts, counts, np.nan)))
+
+
+class Spectra:
+    def __init__(self, plan: Plan, rows: list[int], sampled_s: float, origin_ns: int) -> None:
+        self._plan, self._rows, self._origin_ns = plan, rows, origin_ns
+        self.thd = Trend(len(rows), sampled_s / _WINDOW_S, _WINDOW_S, _MAX_POINTS)
+        self.clean, self.flagged = Harmonics(), Harmonics()
+        ranked = [plan.reference[0], *rows]
+        firsts = ([row for row in ranked if plan.channels[row].kind == kind][:1] for kind in UNITS)
+        # For one voltage and one current: the strongest of each tone in each column of the view.
+        self.tones: dict[int, list[Tone]] = {row: [] for first in firsts for row in first}
+        self._column: dict[int, dict[int, Tone]] = {row: {} for row in self.tones}
+        self.column_size = math.ceil(sampled_s / _WINDOW_S / _MAX_COLUMNS)
+        self._reports: list[SpectrumReport] = []
+        self.count = 0
+
+    def add(self, report: SpectrumReport) -> None:
+        self._reports.append(report)
+        time_s = (report.time_ns - self._origin_ns) / NS_PER_S
+        for row, column in self._column.items():
+            for rms, hertz in self._tones_of(report, row):
+                key = round(hertz / _SAME_TONE_HZ)
+                if key not in column or rms > column[key][0]:
+                    column[key] = (rms, hertz, time_s)
+        self.count += 1
+        if not self.count % self.column_size:
+            self._close_column()
+        if len(self._reports) == _BATCH:
+            self._take_reports()
+
+    def finish(self) -> None:
+        self._close_column()
+        self._take_reports()
+
+    def _tones_of(self, report: SpectrumReport, row: int) -> list[tuple[float, float]]:
+        if self._plan.quality.components:
+            if (found := report.components[row]) is None:
+                return []
+            return [
+                *zip(np.abs(found.phasors).tolist(), found.frequencies_hz.tolist(), strict=True)
+            ]
+        levels = np.empty(100)  # at each half order from the first
+        levels[::2], levels[1::2] = (
+            report.values.interharmonics[row],
+            report.values.harmonics[row, 1:],
+        )
+        at = np.flatnonzero(levels > _LEAST_SHARE * self._plan.channels[row].nominal_rms)
+        at = at[np.argsort(-levels[at])[:_MAX_TONES]]
+        hertz = np.fmax(report.frequency_hz, 0) or self._plan.nominal_frequency_hz
+        return [*zip(levels[at].tolist(), ((at + 1) * (hertz / 2)).tolist(), strict=True)]
+
+    def _close_column(self) -> None:
+        for row, column in self._column.items():
+            self.tones[row] += sorted(column.values())[-_MAX_TONES:]
+            column.clear()
+
+    def _take_reports(self) -> None:
+        reports, self._reports = self._reports, []
+        if not reports:
+            return
+        times_s = np.array([(report.time_ns - self._origin_ns) / NS_PER_S for report in reports])
+        self.thd.add(times_s, np.array([each.values.thd_percent for each in reports]).T[self._rows])
+        windows = np.array([each.values.harmonics for each in reports])[:, self._rows]
+        flagged = np.array([bool(each.flags) for each in reports])
+        self.clean.add(windows[~flagged])
+        self.flagged.add(windows[flagged])

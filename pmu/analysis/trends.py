@@ -1,0 +1,50 @@
+"""Series of any length, kept as the lowest and highest value of a bounded number of pieces."""
+
+import math
+
+import numpy as np
+
+from pmu.arrays import Floats
+
+
+class Trend:
+    """Items come `step_s` apart at most, unless there is a gap. No peak is lost."""
+
+    def __init__(self, width: int, expected_count: float, step_s: float, most_points: int) -> None:
+        self.step_s = step_s
+        whole = expected_count <= most_points
+        self.piece_size = 1 if whole else math.ceil(2 * expected_count / most_points)
+        self._pieces: list[Floats] = []  # each by end (low or high), time then column, and piece
+        self._open = np.empty((2, 1 + width, 0))  # the last piece, while it is not full
+        self._open_count = 0
+
+    def add(self, times_s: Floats, values: Floats) -> None:
+        """`values` are by column and time. NaN is no value."""
+        if not len(times_s):
+            return
+        rows, size = np.vstack([times_s, values]), self.piece_size
+        starts = np.arange(-self._open_count, len(times_s), size).clip(0)
+        pieces = np.array([end.reduceat(rows, starts, axis=1) for end in (np.fmin, np.fmax)])
+        if self._open_count:
+            pieces[0, :, :1] = np.fmin(pieces[0, :, :1], self._open[0])
+            pieces[1, :, :1] = np.fmax(pieces[1, :, :1], self._open[1])
+        self._open_count = (self._open_count + len(times_s)) % size
+        full = len(starts) - bool(self._open_count)
+        self._pieces += [pieces[..., :full]] * bool(full)
+        self._open = pieces[..., full:]
+
+    def ranges(self) -> tuple[Floats, Floats, Floats]:
+        """Each piece's first and last time; and its lowest and highest values, by column."""
+        low, high = np.concatenate([*self._pieces, self._open], axis=2)
+        return np.array([low[0], high[0]]), low[1:], high[1:]
+
+    def line(self) -> tuple[Floats, Floats]:
+        """Times, and values by column, with NaN at each gap."""
+        (first_s, last_s), low, high = self.ranges()
+        gaps = 1 + np.flatnonzero(first_s[1:] - last_s[:-1] > 1.5 * self.step_s)
+        times_s, values = first_s, low
+        if self.piece_size > 1:  # an upright stroke for each piece
+            times_s, gaps = np.repeat((first_s + last_s) / 2, 2), 2 * gaps
+            values = np.stack([low, high], axis=2).reshape(len(low), len(times_s))
+            values[:, np.repeat(last_s - first_s > 2 * self.piece_size * self.step_s, 2)] = np.nan
+        return np.insert(times_s, gaps, times_s[gaps]), np.insert(values, gaps, np.nan, axis=1)

@@ -1,0 +1,1 @@
+"""`pmu analyze` on a folder of recordings."""

@@ -1,0 +1,69 @@
+"""A crew on a Dask cluster, whose workers have pmu and see the same folders."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from importlib.metadata import PackageNotFoundError, version
+from itertools import islice
+from typing import Any
+from uuid import uuid4
+
+from pmu.archive.task import Crew, Task, perform
+from pmu.errors import InputError
+
+_CONNECTING_S = 10
+_MAX_SUBMITTED = 10_000  # so that a million files do not swamp the scheduler
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Crew]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--cluster: needs Dask; install pmu with the extra [dask]") from None
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we give the one message
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of libraries' versions, in a long table
+            client = Client(address, timeout=_CONNECTING_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--cluster: no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        _check_workers(client)
+        yield partial(_run, client, address)
+
+
+def _check_workers(client: Any) -> None:
+    ours = version("pmu")
+    for worker, theirs in client.run(version, "pmu", on_error="return").items():
+        if theirs != ours:
+            has = "no pmu" if isinstance(theirs, PackageNotFoundError) else f"pmu {theirs}"
+            raise InputError(f"--cluster: the worker {worker} has {has}, and needs pmu {ours}")
+
+
+def _run(client: Any, address: str, tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
+    from distributed import KilledWorker, as_completed
+
+    waiting, submitted, ending = iter(tasks), {}, as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for task in islice(waiting, count):
+            # Wrapped, since Dask would take a dataclass apart.
+            future = client.submit(partial(perform, task), key=f"analyze-{uuid4().hex}")
+            submitted[future] = task
+            ending.add(future)
+
+    submit(_MAX_SUBMITTED)
+    for future in ending:
+        try:
+            failure = future.result()
+            submit(1)
+        except KilledWorker:
+            failure = "each worker that had it ended"
+            submit(1)
+        except (CancelledError, OSError):
+            raise InputError(f"--cluster: {address} was lost; run this again to resume") from None
+        yield submitted.pop(future), failure

@@ -1,0 +1,186 @@
+"""The index of an archive's events and recordings, as CSV and as a page."""
+
+import csv
+import json
+import sqlite3
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pmu import __version__
+from pmu.analysis import itic
+from pmu.analysis.prose import utc
+from pmu.analysis.results import REPORT_FILE, SUMMARY_FILE, TOPIC_FILES, read_summary
+from pmu.archive.layout import INDEX_FILES, RESULTS
+from pmu.archive.task import Task
+from pmu.formats.pages import Link, Page
+from pmu.formats.staging import staged
+from pmu.formats.tables import as_text, seconds
+from pmu.formats.text import listed, printable
+from pmu.formats.waveform import Progress
+
+_EVENT_COLUMNS = (
+    "time utc recording station kind duration extreme nominal percent itic channels "
+    "start_missed unfinished"
+)
+_RECORDING_COLUMNS = "recording status station start utc duration events notes"
+_MAX_LISTED_RECORDINGS, _MAX_TOLD_FAILURES = 2000, 10
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Totals:
+    recordings: int
+    done_before: int
+    others: Counter[str]  # files of other kinds, by suffix
+    failures: dict[Path, str]
+    events: Counter[str] = field(default_factory=Counter)
+    analysed: int = 0
+
+    def describe(self) -> list[tuple[str, str]]:
+        before = f", {self.done_before} of them earlier" * bool(self.done_before)
+        lines = [("Recordings", f"{self.analysed} of {self.recordings} analysed{before}")]
+        events = ", ".join(f"{count} {kind}" for kind, count in self.events.most_common())
+        lines.append(("Events", events or "none"))
+        if others := [f"{count} {suffix}" for suffix, count in self.others.most_common()]:
+            lines.append(("Passed over", f"{listed(others, 6)} (not taken for recordings)"))
+        failures = sorted(self.failures.items())
+        lines += [
+            ("Failed", printable(f"{name}: {why}")) for name, why in failures[:_MAX_TOLD_FAILURES]
+        ]
+        if (more := len(failures) - _MAX_TOLD_FAILURES) > 0:
+            lines.append(("Failed", f"{more} more, which recordings.csv lists"))
+        return lines
+
+
+def write_index(tasks: list[Task], totals: Totals, progress: Progress) -> None:
+    """The events are sorted in a temporary database, since they may not fit in memory."""
+    with (
+        closing(sqlite3.connect("")) as store,
+        staged([tasks[0].out / name for name in INDEX_FILES], overwrite=True) as drafts,
+    ):
+        store.execute("CREATE TABLE events (time, severity, outside, task, row)")
+        recordings = {}
+        for number, task in enumerate(tasks):
+            if task.name not in totals.failures:
+                try:
+                    recordings[task.name] = _gather(task, number, store, totals)
+                except (OSError, ValueError, LookupError, TypeError):
+                    store.execute("DELETE FROM events WHERE task = ?", [number])
+                    totals.failures[task.name] = "its results are damaged; run this again"
+                    task.forget()
+            progress("Indexing", (number + 1) / len(tasks))
+        totals.analysed = len(recordings)
+        for name, why in totals.failures.items():
+            recordings[name] = {"recording": str(name), "status": "failed", "notes": why}
+        by_time = store.execute("SELECT row FROM events ORDER BY time, rowid")
+        _write_table(drafts[0], _EVENT_COLUMNS, (json.loads(row) for (row,) in by_time))
+        _write_table(drafts[1], _RECORDING_COLUMNS, (row for _, row in sorted(recordings.items())))
+        drafts[2].write_text(_page(tasks, recordings, store, totals), "utf-8")
+
+
+def _gather(task: Task, number: int, store: sqlite3.Connection, totals: Totals) -> Row:
+    summary, kinds = read_summary(task.folder), Counter[str]()
+    origin = {"recording": str(task.name), "station": summary["station"]}
+    for event in _events(task):
+        sizes = {key: event[key] for key in ("kind", "duration", "extreme", "nominal")}
+        kind, duration_s, extreme_v, nominal_v = sizes.values()
+        cut_short = event["start_missed"] or event["unfinished"]
+        point = itic.Point.of(kind, duration_s, extreme_v, nominal_v, cut_short)
+        row = origin | sizes | {"time": seconds(event["time_ns"]), "utc": utc(event["time"])}
+        row |= {"percent": round(point.percent, 3), "itic": point.verdict, "point": point}
+        row |= {key: event[key] for key in ("start_missed", "unfinished")}
+        row["channels"] = "; ".join(event["channels"])
+        keys = (event["time"], point.severity, point.outside, number)
+        store.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?)", [*keys, json.dumps(row)])
+        kinds[point.kind] += 1
+    if kinds != Counter(summary["events"]):
+        raise ValueError("events are missing")
+    row = origin | {"status": "ok", "start": summary["start"], "utc": utc(summary["start"])}
+    row |= {
+        "duration": round(summary["duration"], 6),
+        "events": kinds.total(),
+        "notes": " ".join(summary["notes"]),
+    }
+    totals.events += kinds
+    return row
+
+
+def _events(task: Task) -> Iterator[Row]:
+    with (task.folder / TOPIC_FILES["event"]).open("rb") as file:
+        yield from map(json.loads, file)
+
+
+def _write_table(path: Path, columns: str, rows: Iterable[Row]) -> None:
+    names = columns.split()
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(names)
+        writer.writerows([_cell(name, row.get(name, "")) for name in names] for row in rows)
+
+
+def _cell(column: str, value: object) -> object:
+    if isinstance(value, bool):
+        return int(value)
+    return (
+        as_text(printable(value).strip()) if isinstance(value, str) and column != "time" else value
+    )
+
+
+def _page(
+    tasks: list[Task], recordings: dict[Path, Row], store: sqlite3.Connection, totals: Totals
+) -> str:
+    target = REPORT_FILE if tasks[0].options.report else SUMMARY_FILE
+
+    def link(row: Row) -> Link | str:
+        name = row["recording"]
+        failed = row.get("status") == "failed"
+        return printable(name) if failed else Link(printable(name), Path(RESULTS, name, target))
+
+    page = Page("Archive", printable(tasks[0].archive.name))
+    page.facts(totals.describe())
+    page.heading("Events")
+    page.paragraph(
+        itic.caption(
+            *store.execute("SELECT count(*), coalesce(sum(outside), 0) FROM events").fetchone()
+        )
+    )
+    worst = store.execute(
+        "SELECT row FROM events ORDER BY severity DESC, rowid LIMIT ?", [itic.MAX_PLOTTED]
+    )
+    events = [json.loads(row) for (row,) in worst]
+    page.figures(itic.plot([(itic.Point(*e["point"]), printable(e["recording"])) for e in events]))
+    if some := sorted(events[: itic.MAX_LISTED], key=lambda each: float(each["time"])):
+        page.table(
+            ("Recording", "Kind", "Time", *itic.HEADINGS),
+            (
+                [
+                    link(e),
+                    e["kind"],
+                    e["utc"] or f"{float(e['time']):.4f} s",
+                    *itic.Point(*e["point"]).cells,
+                ]
+                for e in some
+            ),
+        )
+
+    page.heading("Recordings")
+    ranked = sorted(
+        recordings.values(),
+        key=lambda r: (r["status"] == "ok", -r.get("events", 0), r["recording"]),
+    )
+    if len(ranked) > _MAX_LISTED_RECORDINGS:
+        page.paragraph(f"These are the first {_MAX_LISTED_RECORDINGS:,}; recordings.csv has all.")
+    rows = [
+        [link(row), row["station"], row["utc"], f"{row['duration']:.6g}", str(row["events"])]
+        if row["status"] == "ok"
+        else [link(row), "failed", "", "", ""]
+        for row in ranked[:_MAX_LISTED_RECORDINGS]
+    ]
+    page.table(("Recording", "Station", "Start", "Duration (s)", "Events"), rows)
+    page.paragraph(f"pmu {__version__}")
+    return page.html()

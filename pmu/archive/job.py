@@ -1,0 +1,118 @@
+"""Analyses what is not yet done in an archive, and writes the index."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from pmu.analysis.options import Options
+from pmu.archive.finding import find_recordings
+from pmu.archive.index import Totals, write_index
+from pmu.archive.layout import INDEX_FILES, RESULTS, STATE_FILE, VERSION
+from pmu.archive.task import Crew, Task
+from pmu.errors import InputError
+from pmu.formats.staging import check_target, remove_drafts, write_files
+from pmu.formats.waveform import Progress
+
+
+def analyze_archive(
+    folder: Path, out: Path, options: Options, force: bool, crew: Crew, progress: Progress
+) -> Totals:
+    """With `force`, all is done afresh."""
+    progress("Searching", 0)
+    archive, target = folder.resolve(), out.resolve()
+    found = find_recordings(
+        archive, [target / name for name in (RESULTS, STATE_FILE, *INDEX_FILES)]
+    )
+    if not found.recordings:
+        why = "".join(f" ({name}: {why})" for name, why in [*found.unreadable.items()][:1])
+        raise InputError(f"{folder}: holds no COMTRADE, CSV or WAV file{why}")
+    tasks = [
+        Task(archive, name, target, options, [_stamp(archive / path) for path in files])
+        for name, files in found.recordings.items()
+    ]
+    with _claimed(out, options, force, tasks):
+        waiting = sorted(
+            (task for task in tasks if not task.is_done()), key=lambda t: -t.size_bytes
+        )
+        totals = Totals(len(tasks), len(tasks) - len(waiting), found.others, found.unreadable)
+        done_bytes, all_bytes = 0, sum(task.size_bytes for task in waiting)
+        progress("Analysing", 0)
+        for task, failure in crew(waiting):
+            if failure:
+                totals.failures[task.name] = failure
+            progress("Analysing", (done_bytes := done_bytes + task.size_bytes) / max(all_bytes, 1))
+        write_index(tasks, totals, progress)
+    return totals
+
+
+def _stamp(path: Path) -> list[int]:
+    with suppress(OSError):  # the worker will say why
+        status = path.stat()
+        return [status.st_size, status.st_mtime_ns]
+    return [0, 0]
+
+
+@contextmanager
+def _claimed(out: Path, options: Options, force: bool, tasks: list[Task]) -> Iterator[None]:
+    """Take the folder, if it is free, or holds this same job."""
+    check_target(out / STATE_FILE, overwrite=True)
+    out.mkdir(parents=True, exist_ok=True)
+    lock = os.open(out, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{out}: another pmu analyze is at work there") from None
+        except OSError:
+            pass  # some network file systems lock no folders
+        chosen = _changed(*(json.loads(msgspec.json.encode(each)) for each in (options, Options())))
+        if force:
+            for task in tasks:
+                task.forget()
+        else:
+            _check_same_job(out, chosen)
+        remove_drafts(out)
+        state = json.dumps({"version": VERSION, "options": chosen}, indent=2)
+        write_files([out / STATE_FILE], [state + "\n"], overwrite=True)
+        yield
+    finally:
+        os.close(lock)
+
+
+def _check_same_job(out: Path, chosen: dict[str, Any]) -> None:
+    try:
+        state = json.loads((out / STATE_FILE).read_bytes())
+        version, earlier = state["version"], dict(state["options"])
+    except (OSError, ValueError, LookupError, TypeError):
+        for name in (STATE_FILE, *INDEX_FILES):
+            check_target(out / name, overwrite=False)
+        if (results := out / RESULTS).exists() and any(results.iterdir()):
+            raise InputError(
+                f"{results} already exists; choose another place, or add --force"
+            ) from None
+        return
+    if version != VERSION:
+        raise InputError(f"{out}: written by a later pmu; choose another place, or add --force")
+    if keys := sorted(key for key in earlier | chosen if earlier.get(key) != chosen.get(key)):
+        raise InputError(
+            f"{out}: its results were made with other options ({', '.join(keys)}); "
+            "choose another place, or add --force to start afresh"
+        )
+
+
+def _changed(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Defaults are left out, so that a later release with more options can resume."""
+    changed: dict[str, Any] = {}
+    for key, value in options.items():
+        if isinstance(value, dict):
+            inner = _changed(value, defaults.get(key, {}))
+            changed |= {f"{key}.{name}": each for name, each in inner.items()}
+        elif value != defaults.get(key):
+            changed[key] = value
+    return changed

@@ -1,0 +1,82 @@
+"""A crew of processes on this machine. One that dies costs only the file that it had."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+
+from pmu.archive.task import Task, perform
+
+_ENDING_S = 5
+
+
+def on_processes(count: int | None, tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
+    """With no `count`, one for each core."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    waiting, workers = tasks[::-1], dict[Connection, _Worker]()
+    try:
+        while waiting or workers:
+            while waiting and len(workers) < (count or cores):
+                worker = _Worker()
+                workers[worker.pipe] = worker
+                worker.give(waiting.pop())
+            for pipe in wait(workers):
+                assert isinstance(pipe, Connection)
+                worker = workers[pipe]
+                try:
+                    outcome = worker.task, pipe.recv()
+                except (EOFError, OSError):
+                    outcome = worker.task, f"the process that had it {workers.pop(pipe).end()}"
+                else:
+                    worker.give(waiting.pop()) if waiting else workers.pop(pipe).end()
+                yield outcome
+    finally:
+        for worker in workers.values():
+            worker.process.terminate()
+            worker.end()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=[theirs], daemon=True)
+        # Ctrl-C is for the parent, which then ends the workers. They inherit this.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        theirs.close()
+
+    def give(self, task: Task) -> None:
+        self.task = task
+        with suppress(OSError):  # its end shows when the answer is awaited
+            self.pipe.send(task)
+
+    def end(self) -> str:
+        """Tell how it ended."""
+        self.pipe.close()
+        self.process.join(_ENDING_S)
+        self.process.kill()
+        self.process.join()
+        code = self.process.exitcode or 0
+        return f"ended with status {code}" if code >= 0 else f"ended: {signal.strsignal(-code)}"
+
+
+def _serve(pipe: Connection) -> None:
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # removes the drafts
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send(perform(pipe.recv()))
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,65 @@
+"""One recording's analysis, as a worker does it."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pmu.analysis.options import Options
+from pmu.analysis.results import analyze, read_summary
+from pmu.archive.layout import RESULTS, STAMP_FILE, STATE_FILE, VERSION
+from pmu.errors import explain
+from pmu.formats.staging import remove_drafts, write_files
+
+
+@dataclass(frozen=True)
+class Task:
+    archive: Path
+    name: Path  # within it
+    out: Path
+    options: Options
+    stamp: list[list[int]]  # the size and the time in nanoseconds of each of its files
+
+    @property
+    def folder(self) -> Path:
+        return self.out / RESULTS / self.name
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(size for size, _ in self.stamp)
+
+    def is_done(self) -> bool:
+        try:
+            same = json.loads((self.folder / STAMP_FILE).read_bytes())["files"] == self.stamp
+            names = read_summary(self.folder)["files"]
+            return bool(same) and all((self.folder / name).is_file() for name in names)
+        except (OSError, ValueError, LookupError, TypeError):
+            return False
+
+    def forget(self) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            (self.folder / STAMP_FILE).unlink()
+
+
+# Does the tasks, and gives each as it ends, with why it failed, if it did.
+Crew = Callable[[list[Task]], Iterator[tuple[Task, str | None]]]
+
+
+def perform(task: Task) -> str | None:
+    """Why it failed, if it did."""
+    path, folder = task.archive / task.name, task.folder
+    try:
+        if not (task.out / STATE_FILE).is_file():
+            return f"the worker does not see {task.out}; both folders must be shared, at one path"
+        folder.mkdir(parents=True, exist_ok=True)
+        remove_drafts(folder)
+        task.forget()
+        analyze(path, folder, task.options, overwrite=True)
+        stamp = json.dumps({"version": VERSION, "files": task.stamp})
+        write_files([folder / STAMP_FILE], [stamp + "\n"], overwrite=True)
+    except Exception as error:  # even a fault of ours must not cost the other files
+        with suppress(OSError):
+            folder.rmdir()
+        return explain(error).removeprefix(f"{path}: ").replace(f"{path.parent}/", "")
+    return None

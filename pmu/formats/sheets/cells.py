@@ -1,0 +1,45 @@
+"""What a cell holds: a number, a timestamp, or nothing."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator
+
+from pmu.formats.sheets.times import is_stamp
+
+# As a spreadsheet shows it: 1,234.5, 1 234.5, (12.5) or 12.5-.
+_FORMATTED = re.compile(
+    r"((?P<minus>-)|(?P<bracket>\())?"
+    r"(?P<size>([1-9]\d{0,2}([,'\s]\d{3})+|\d+)(\.\d*)?([eE][-+]?\d+)?)(?(bracket)\)|-?)"
+)
+_SWAPPED_MARKS = str.maketrans(",.", ".,")
+_NO_VALUE = {"", "nan", "null", "none", "na", "n/a", "#n/a", "-", "--"}
+
+
+def split_rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def number(cell: str, decimal_comma: bool) -> float:
+    """NaN unless it is one."""
+    try:
+        return float(cell.replace(".", "?").replace(",", ".") if decimal_comma else cell)
+    except ValueError:
+        pass
+    cell = cell.strip().replace("\u2212", "-").removeprefix("+")
+    if decimal_comma:
+        cell = cell.translate(_SWAPPED_MARKS)
+    if not (match := _FORMATTED.fullmatch(cell)):
+        return math.nan
+    size = float(re.sub(r"[,'\s]", "", match["size"]))
+    return -size if match["minus"] or match["bracket"] or cell.endswith("-") else size
+
+
+def is_blank(cell: str) -> bool:
+    return cell.strip().casefold() in _NO_VALUE
+
+
+def is_value(cell: str) -> bool:
+    return any(math.isfinite(number(cell, comma)) for comma in (False, True)) or is_stamp(cell)

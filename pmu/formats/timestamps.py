@@ -1,0 +1,178 @@
+"""Finds the rates and the gaps in a column of timestamps, which may be coarsely rounded."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.errors import InputError
+from pmu.formats.stretches import MAX_GAPS, SAME_RATE, RowTimes, Stretch, wandering_stretch
+
+_ROWS_AT_ONCE = 4096
+_LEAST_ROWS = 4  # fewer are a damaged timestamp, or the step across a gap
+_FINE = 0.05  # of a step: timestamps as good as this can be followed
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The least-squares line through some rows' timestamps."""
+
+    rows: range
+    start_s: float
+    step_s: float
+    grain_s: float  # the coarsest rounding
+    jitter_s: float  # how much steps usually differ
+    miss_s: float  # the largest residual
+    steady: bool  # rounding and jitter explain the residuals
+
+
+class Timestamps:
+    def __init__(
+        self, times: RowTimes, row_count: int, tick_s: float = 0.0, dated: bool = False
+    ) -> None:
+        """`times` must be finite. `tick_s` is their unit, if they are whole numbers of one."""
+        self._times, self._tick_s = times, tick_s
+        self._rows = range(row_count)
+        self._origin_s = float(times(0, 1)[0])
+        self._exact_start = not dated or self._origin_s.is_integer()
+        self.notes: list[str] = []
+
+    def stretches(self) -> list[Stretch]:
+        """Timed from the first row's timestamp."""
+        lines = [line for rows in self._runs(self._rows, 1) for line in self._lines(rows)]
+        lines = [
+            line
+            for line in lines
+            if line.step_s > 1e-12
+            and (line.steady or max(line.grain_s, line.jitter_s) < _FINE * line.step_s)
+        ]
+        covered = sum(len(line.rows) for line in lines)
+        if len(self._rows) >= _LEAST_ROWS and covered < 0.9 * len(self._rows) - _LEAST_ROWS:
+            raise _irregular()
+        rough = (
+            e.miss_s for e in lines if e.steady and e.miss_s > max(e.grain_s, _FINE * e.step_s)
+        )
+        if miss_s := max(rough, default=0):
+            self.notes.append(f"The rate is taken as steady; times stray by up to {miss_s:.2g} s.")
+        stretches = [*map(self._stretch, lines)]
+        for count, (before, after) in enumerate(pairwise(stretches), 1):
+            if after.start_s < before.last_s - 1 / before.rate_hz:
+                self.notes.append(runs_backwards(after.first_row))
+                return stretches[:count]
+        return stretches
+
+    def _runs(self, rows: range, slack: float) -> list[range]:
+        """Parted where the step changes by more than `slack` times the rounding and jitter."""
+        changes: list[int] = []
+        for first, times_s, grain_s, jitter_s in self._chunks(rows, overlap=2):
+            steps_s = np.diff(times_s)
+            allowed_s = 2 * SAME_RATE * np.abs(np.minimum(steps_s[1:], steps_s[:-1]))
+            allowed_s += slack * max(grain_s, 2 * jitter_s)
+            changes += (first + 1 + np.flatnonzero(np.abs(np.diff(steps_s)) > allowed_s)).tolist()
+            if len(changes) > 2 * MAX_GAPS:
+                break
+        runs, free_row = [], rows.start
+        for first, last in pairwise([rows.start, *changes, rows.stop - 1]):
+            if last + 1 - first >= _LEAST_ROWS:
+                runs.append(range(max(first, free_row), free_row := last + 1))
+        if len(changes) > 2 * MAX_GAPS and slack:
+            raise _irregular()
+        return runs if len(changes) <= 2 * MAX_GAPS else [rows]
+
+    def _lines(self, rows: range) -> list[_Line]:
+        """Where the last digit is worth a whole step, a lost row looks just like rounding. But
+        rounding would recur, and would keep to one line."""
+        line = self._fit(rows)
+        if line.grain_s > line.step_s / 2:
+            runs = self._runs(rows, 0)
+            if 1 < len(runs) <= (3 if line.steady else len(rows) / 100):
+                parts = [*map(self._fit, runs)]
+                if all(part.step_s > 0.99 * line.grain_s for part in parts):
+                    return parts
+        return [line]
+
+    def _fit(self, rows: range) -> _Line:
+        count, middle = len(rows), (rows.start + rows.stop - 1) / 2
+        rough_start_s, rough_end_s = (float(self._since(r, r + 1)[0]) for r in (rows[0], rows[-1]))
+        step_s = (rough_end_s - rough_start_s) / (count - 1)
+        total = moment = grain_s = jitter_s = 0.0
+        for first, times_s, grain, jitter in self._chunks(rows):
+            at = np.arange(first, first + len(times_s))
+            rest_s = times_s - rough_start_s - (at - rows.start) * step_s
+            total, moment = total + rest_s.sum(), moment + rest_s @ (at - middle)
+            grain_s, jitter_s = max(grain_s, grain), max(jitter_s, jitter)
+        slope_s = float(moment) * 12 / (count**3 - count)
+        start_s = rough_start_s + float(total) / count - slope_s * (count - 1) / 2
+        line = _Line(rows, start_s, step_s + slope_s, grain_s, jitter_s, 0, False)
+        miss_s = max(map(abs, self._residuals_s(line)))
+        # Jitter has tails, where rounding has none.
+        allowed_s = 0.75 * grain_s if jitter_s <= 1.01 * grain_s else 1.5 * jitter_s
+        return replace(line, miss_s=miss_s, steady=miss_s <= max(allowed_s, 1e-7 * line.step_s))
+
+    def _residuals_s(self, line: _Line) -> tuple[float, float]:
+        """The lowest and the highest."""
+        low_s, high_s = math.inf, -math.inf
+        for first in line.rows[::_ROWS_AT_ONCE]:
+            times_s = self._since(first, min(first + _ROWS_AT_ONCE, line.rows.stop))
+            at = first - line.rows.start + np.arange(len(times_s))
+            rest_s = times_s - line.start_s - at * line.step_s
+            low_s, high_s = min(low_s, float(rest_s.min())), max(high_s, float(rest_s.max()))
+        return low_s, high_s
+
+    def _stretch(self, line: _Line) -> Stretch:
+        if not line.steady:
+            return wandering_stretch(line.rows.start, line.rows.stop, self._since)
+        # If a whole rate, or a start on the second, rounds to the same timestamps, it is meant.
+        rate_hz, start_s = 1 / line.step_s, line.start_s
+        if whole_hz := round(rate_hz):
+            low_s, high_s = self._residuals_s(replace(line, step_s=1 / whole_hz))
+            if high_s - low_s <= 1.001 * line.grain_s:
+                start_s += (line.step_s - 1 / whole_hz) * (len(line.rows) - 1) / 2
+                rate_hz = float(whole_hz)
+        if (
+            line.rows.start == 0
+            and self._exact_start
+            and abs(start_s) < max(line.grain_s, line.miss_s)
+        ):
+            start_s = 0.0
+        return Stretch(line.rows.start, line.rows.stop, start_s, rate_hz)
+
+    def _since(self, first_row: int, end_row: int) -> Floats:
+        return self._times(first_row, end_row) - self._origin_s
+
+    def _chunks(self, rows: range, overlap: int = 0) -> Iterator[tuple[int, Floats, float, float]]:
+        """The first row, times, rounding and jitter of pieces that are about equally long."""
+        count = math.ceil(len(rows) / _ROWS_AT_ONCE)
+        for first, end in pairwise(rows.start + k * len(rows) // count for k in range(count + 1)):
+            times_s = self._times(first, min(end + overlap, rows.stop))
+            bends_s = np.abs(np.diff(times_s, 2))
+            jitter_s = float(np.quantile(bends_s, 0.9, method="lower")) if len(bends_s) > 30 else 0
+            yield first, times_s - self._origin_s, max(_grain_s(times_s), self._tick_s), jitter_s
+
+
+def runs_backwards(row: int) -> str:
+    return f"Rows after {row} are passed over: their timestamps run backwards."
+
+
+def _grain_s(times_s: Floats) -> float:
+    """What the last digit of the largest is worth, if all have so many digits or decimals."""
+    largest_s = float(np.abs(times_s).max())
+    if largest_s < 1e-12:
+        return 0.0
+    error_s = 2 * math.ulp(largest_s)
+    decades = 10 ** np.floor(np.log10(np.maximum(np.abs(times_s), 1e-12)))
+    for digits in range(16):
+        units_s = decades / 10**digits
+        if (np.abs(times_s - np.rint(times_s / units_s) * units_s) <= error_s).all():
+            return float(units_s.max()) + error_s
+    return error_s
+
+
+def _irregular() -> InputError:
+    return InputError(
+        "the times are too irregular to be those of a waveform; "
+        "if the rows were sampled evenly, give --sample-rate"
+    )

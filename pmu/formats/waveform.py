@@ -1,0 +1,70 @@
+"""What a file of waveforms offers, whatever its format."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.formats.stretches import Stretch
+
+MAX_ANALOG_CHANNELS = 2_000
+ROWS_AT_ONCE = 2048
+
+DateOrder = Literal["dmy", "mdy"]
+Progress = Callable[[str, float], None]  # is told of the work in hand, and the share of it done
+
+
+def unwatched(work: str, share: float) -> None:
+    """The `Progress` that shows nothing."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What the user knows better than the file."""
+
+    encoding: str | None = None
+    sample_rate_hz: float | None = None
+    date_order: DateOrder | None = None
+
+
+NO_HINTS = Hints()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analog:
+    """One channel. Levels are in its `unit`."""
+
+    name: str
+    unit: str = ""
+    phase: str = ""
+    skew_s: float = 0.0
+    step: float = 0.0  # between stored values, if those are whole numbers; 0 if unknown
+    full_scale: float = math.inf  # where it is known to clip
+
+
+class WaveformFile(ABC):
+    """Opening checks every row, but keeps no samples in memory."""
+
+    analogs: Sequence[Analog]
+    stretches: list[Stretch]
+    station = ""
+    start_ns = 0  # of the first row
+    line_frequency_hz = 0.0  # as declared; 0 if it is not
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+
+    def values(self, columns: list[int]) -> Iterator[Floats]:
+        """Those channels in primary units, a few rows at a time, by channel and row."""
+        for values in self._chunks(columns):
+            values[np.abs(values) > 1e15] = np.nan  # no measurement; its square would overflow
+            yield values
+
+    @abstractmethod
+    def _chunks(self, columns: list[int]) -> Iterator[Floats]: ...

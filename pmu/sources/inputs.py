@@ -1,0 +1,131 @@
+"""A recording's channels with the user's names and scales, in volts and amperes if possible."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.channels import UNITS, Kind
+from pmu.errors import InputError
+from pmu.formats.text import listed
+from pmu.formats.waveform import Analog, Progress, unwatched
+from pmu.sources.files import open_file
+from pmu.sources.reading import Reading
+from pmu.sources.units import is_unitless, kind_named, parse_unit, split_unit
+
+# What tells the kind: a unit, the name, or nothing but that there is no other voltage.
+Evidence = Literal["unit", "name", "none"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Input:
+    column: int
+    analog: Analog
+    name: str
+    unit: str  # as the file has it
+    kind: Kind | None
+    evidence: Evidence = "unit"
+    size: float = 1.0  # turns the file's values into volts or amperes
+    scaled: bool = False  # by the user
+    skipped: bool = False
+
+    @property
+    def calibrated(self) -> bool:
+        return self.evidence == "unit" or self.scaled
+
+    @property
+    def shown_unit(self) -> str:
+        return UNITS[self.kind] if self.kind and self.calibrated else self.unit
+
+
+class Inputs:
+    def __init__(self, path: Path, reading: Reading, progress: Progress = unwatched) -> None:
+        self.file = open_file(path, reading, progress)
+        self.all = _as_declared(self.file.analogs)
+        any_unit = any(each.kind for each in self.all)
+        for old, name in reading.new_names():
+            self._rename(self.named(old), name)
+        for scale in reading.scales():
+            for each in self._matching(scale.pattern, "--scale"):
+                each = replace(each, size=each.size * scale.factor, scaled=True)
+                if unit := scale.unit:
+                    size = scale.factor * unit.size
+                    each = replace(each, kind=unit.kind, evidence="unit", size=size)
+                self.all[each.column] = each
+        for pattern in reading.skip:
+            for each in self._matching(pattern, "--skip"):
+                self.all[each.column] = replace(each, skipped=True)
+        # Beside channels that have units, one that has none is most likely something else.
+        self._guess([each for each in self.all if each.scaled or not any_unit])
+
+    def named(self, name: str) -> Input:
+        if len(found := self._called(name)) != 1:
+            count = f"{len(found)} analog channels are" if found else "no analog channel is"
+            raise InputError(
+                f'{self.file.path}: {count} named "{name}"; expected one of {self._names}'
+            )
+        return found[0]
+
+    def values(self, inputs: Sequence[Input]) -> Iterator[Floats]:
+        sizes = np.array([[each.size] for each in inputs])
+        return (chunk * sizes for chunk in self.file.values([each.column for each in inputs]))
+
+    @property
+    def _names(self) -> str:
+        return listed([each.name for each in self.all], 40)
+
+    def _called(self, name: str) -> list[Input]:
+        folded = name.strip().casefold()
+        return (
+            [each for each in self.all if name == each.name]
+            or [each for each in self.all if name == each.analog.name]
+            or [e for e in self.all if folded in (e.name.casefold(), e.analog.name.casefold())]
+        )
+
+    def _matching(self, pattern: str, option: str) -> list[Input]:
+        found = self._called(pattern) or [
+            each
+            for each in self.all
+            if any(
+                fnmatchcase(n.casefold(), pattern.casefold()) for n in (each.name, each.analog.name)
+            )
+        ]
+        if not found:
+            raise InputError(
+                f'{self.file.path}: {option}: none matches "{pattern}"; there are {self._names}'
+            )
+        return found
+
+    def _rename(self, each: Input, name: str) -> None:
+        """The new name rules: a current clamp gives volts, and phase fields can be wrong."""
+        each = replace(each, name=name, analog=replace(each.analog, phase=""))
+        if (kind := kind_named(name)) and kind != each.kind:
+            each = replace(each, kind=kind, evidence="name")
+        self.all[each.column] = each
+
+    def _guess(self, inputs: list[Input]) -> None:
+        unknown = [each for each in inputs if not each.kind and is_unitless(each.unit)]
+        for each in unknown:
+            self.all[each.column] = replace(each, kind=kind_named(each.name), evidence="name")
+        no_voltage = not any(each.kind == "voltage" and not each.skipped for each in self.all)
+        for each in unknown:
+            if not self.all[each.column].kind and (no_voltage or each.scaled):
+                self.all[each.column] = replace(each, kind="voltage", evidence="none")
+
+
+def _as_declared(analogs: Sequence[Analog]) -> list[Input]:
+    headings = {analog.name for analog in analogs}
+    inputs = []
+    for column, analog in enumerate(analogs):
+        name, text = (
+            (analog.name, analog.unit) if analog.unit else split_unit(analog.name, headings)
+        )
+        kind, size = (unit.kind, unit.size) if (unit := parse_unit(text)) else (None, 1.0)
+        inputs.append(
+            Input(column=column, analog=analog, name=name, unit=text, kind=kind, size=size)
+        )
+    return inputs

@@ -1,0 +1,55 @@
+"""What the user says about a recording and its channels."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from pmu.errors import InputError
+from pmu.formats.waveform import Hints
+from pmu.sources.units import Unit, parse_unit
+
+_FACTOR = re.compile(r"(?P<factor>[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)? *(?P<unit>\D*)")
+
+
+@dataclass(frozen=True)
+class Scale:
+    pattern: str
+    factor: float
+    unit: Unit | None  # in place of the file's
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Hints):
+    """Each entry is written as on the command line."""
+
+    map: tuple[str, ...] = ()  # OLD=NEW
+    scale: tuple[str, ...] = ()  # [GLOB=][FACTOR][UNIT]
+    skip: tuple[str, ...] = ()  # GLOB
+
+    def __post_init__(self) -> None:
+        self.new_names()  # a mistake is refused before any file is read
+        self.scales()
+
+    def new_names(self) -> list[tuple[str, str]]:
+        pairs = []
+        for entry in self.map:
+            old, _, new = (part.strip() for part in entry.rpartition("="))
+            if not (old and new and new.isprintable()):
+                raise InputError(f'--map: "{entry}" is not allowed; expected OLD=NEW, as in CH1=VA')
+            pairs.append((old, new))
+        return pairs
+
+    def scales(self) -> list[Scale]:
+        return [*map(_scale, self.scale)]
+
+
+def _scale(entry: str) -> Scale:
+    pattern, _, size = (part.strip() for part in entry.rpartition("="))
+    if size and (match := _FACTOR.fullmatch(size)):
+        factor, unit = float(match["factor"] or 1), parse_unit(match["unit"])
+        if factor and abs(math.log10(abs(factor))) <= 15 and (unit or not match["unit"]):
+            return Scale(pattern or "*", factor, unit)
+    raise InputError(
+        f'--scale: "{entry}" is not allowed; expected a factor, a unit or both, as in CH1=200V, '
+        "'I*=kA' or 0.01"
+    )

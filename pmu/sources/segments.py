@@ -1,0 +1,66 @@
+"""Which stretches of a recording hold waveforms."""
+
+from collections.abc import Callable
+
+from pmu.errors import InputError
+from pmu.formats.stretches import SAME_RATE, Stretch
+from pmu.formats.text import listed
+from pmu.formats.waveform import WaveformFile
+from pmu.phasor.reference import CENTRE_CYCLES
+from pmu.sources.survey import Character
+from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLES_PER_CYCLE
+
+_MAX_SLOWER_RATES = 8  # each costs a pass over the file
+
+
+def usable_stretches(
+    file: WaveformFile, nominal_hz: int, notes: list[str], least_hz: int | None = None
+) -> list[Stretch]:
+    """Those at a rate that can be measured. One must last some cycles of `least_hz`."""
+    lowest_hz = MIN_SAMPLES_PER_CYCLE * nominal_hz
+    usable = [part for part in file.stretches if lowest_hz <= part.rate_hz <= MAX_SAMPLE_RATE_HZ]
+    rates = sorted(
+        {f"{p.rate_hz:.7g}" for p in file.stretches} - {f"{p.rate_hz:.7g}" for p in usable}
+    )
+    limits = f"waveforms need {lowest_hz} to {MAX_SAMPLE_RATE_HZ:,} S/s"
+    if rates and not usable:
+        raise InputError(
+            f"{file.path}: sampled at {listed(rates, 3)} S/s; {limits}. "
+            "If that rate is wrong, give --sample-rate"
+        )
+    if rates:
+        why = f"{limits}, and recorders keep magnitudes at slower rates"
+        notes.append(f"Rows at {listed(rates, 3)} S/s are passed over; {why}.")
+    longest_s = max((part.last_s - part.start_s for part in usable), default=0)
+    if longest_s * (least_hz or nominal_hz) < CENTRE_CYCLES:
+        raise InputError(
+            f"{file.path}: too short: {longest_s * 1e3:.0f} ms without a gap, where a phasor "
+            f"needs {CENTRE_CYCLES} cycles"
+        )
+    return usable
+
+
+def without_magnitudes(
+    stretches: list[Stretch], survey: Callable[[list[Stretch]], list[Character]], notes: list[str]
+) -> list[Stretch]:
+    """At its slower rates a recorder may keep magnitudes. Then nothing alternates, and what does
+    at the fastest rate stands on one side of zero, at a like level."""
+    groups: list[list[Stretch]] = []
+    for stretch in sorted(stretches, key=lambda each: -each.rate_hz):
+        if not groups or stretch.rate_hz < (1 - SAME_RATE) * groups[-1][0].rate_hz:
+            groups.append([])
+        groups[-1].append(stretch)
+    fastest, *slower = (sorted(group, key=lambda each: each.first_row) for group in groups)
+    if not slower:
+        return stretches
+    waves, dropped = survey(fastest), set[int]()
+    for group in slower[:_MAX_SLOWER_RATES]:
+        pairs = [(wave, seen) for wave, seen in zip(waves, survey(group), strict=True) if wave.live]
+        standing = any(s.direct and s.total_rms > 0.2 * wave.level_rms for wave, s in pairs)
+        if standing and not any(seen.live for _, seen in pairs):
+            dropped.update(each.first_row for each in group)
+            notes.append(
+                f"Rows at {group[0].rate_hz:.7g} S/s are passed over: "
+                "they hold magnitudes, not samples."
+            )
+    return [each for each in stretches if each.first_row not in dropped]
