@@ -10,7 +10,7 @@ from pmu.analysis.overview import Overview
 from pmu.analysis.spectra import Harmonics
 from pmu.analysis.trends import Trend
 from pmu.arrays import Floats
-from pmu.channels import UNITS, Kind
+from pmu.channels import PHASES, UNITS, Kind
 from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, figure, packed
 
 _COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#c0392b", "#17a2b8", "#7f6000", "#d1589b", "#566")
@@ -59,25 +59,28 @@ class Plots:
             "ticktext": [f"{(a + 150) % 360 - 150}°" for a in range(0, 360, 30)],
         }
         polar = {
-            "radialaxis": {"ticksuffix": f" {UNITS[kind]}", "nticks": 3, "showline": False},
+            "radialaxis": {"ticksuffix": UNITS[kind], "nticks": 3, "showline": False},
             "angularaxis": angles,
         }
         layout = {"polar": polar, "height": 360, "legend": {"orientation": "v"}, "showlegend": True}
         return {"data": traces, "layout": layout}
 
     def harmonics(self, kind: Kind, harmonics: Harmonics) -> Figure:
-        rms = harmonics.rms
+        rms, peaks = harmonics.rms, harmonics.highest
+        end = 1 + max(np.flatnonzero(np.isfinite(rms).any(axis=0)), default=2)
         with np.errstate(all="ignore"):
-            usual, highest = (100 * each[:, 2:] / rms[:, 1:2] for each in (rms, harmonics.highest))
-        orders, traces = [*range(2, rms.shape[1])], []
-        for count, (at, style) in enumerate(self._styles(kind)):
+            usual, highest = (100 * each[:, 2:end] / rms[:, 1:2] for each in (rms, peaks))
+        orders = [*range(2, end)]
+        traces: list[dict[str, Any]] = []
+        for at, style in self._styles(kind):
             whisker: dict[str, Any] = {
                 "array": packed(highest[at] - usual[at]),
                 "arrayminus": [0] * len(orders),
             }
             whisker |= {"symmetric": False, "thickness": 1, "width": 0, "color": GREY}
             bars = {"type": "bar", "x": orders, "y": packed(usual[at]), "error_y": whisker}
-            traces.append(style | bars | {"visible": count < 3 or "legendonly"})
+            crowded = sum(trace["visible"] is True for trace in traces) == len(PHASES)
+            traces.append(style | bars | ({"visible": "legendonly"} if crowded else {}))
         return figure(
             traces, "Order", f"{kind.capitalize()} (% of the fundamental)", showlegend=True
         )
@@ -97,9 +100,11 @@ class Plots:
 
     def _styles(self, kind: Kind) -> Iterator[tuple[int, dict[str, Any]]]:
         places = [at for at, channel in enumerate(self._channels) if channel.kind == kind]
+        phased = [at for at in places if self._channels[at].phase not in (None, "N")]
         for at, colour in zip(places, _COLOURS, strict=False):
             name = escape(self._channels[at].name, quote=False).replace("%{", "%&#123;")
-            yield at, {"name": name, "marker": {"color": colour, "size": 4}}
+            shown = at in (phased or places) or "legendonly"  # a residual would cover its phases
+            yield at, {"name": name, "marker": {"color": colour, "size": 4}, "visible": shown}
 
     def _timed(
         self,

@@ -16,6 +16,7 @@ from pmu.records import Event
 from pmu.timebase.mapping import NS_PER_S
 
 _MAX_EXCERPTS = 4
+_READABLE_S = 1  # in a longer record single cycles do not show
 _APART_S = 0.1  # events closer than this share an excerpt
 
 
@@ -23,7 +24,9 @@ def as_html(overview: Overview, summary: dict[str, Any]) -> str:
     overview.finish()
     page, plots = Page("Recording", summary["recording"]), Plots(overview)
     page.facts(describe(summary))
-    hint = "Drag across a plot to zoom, double-click to return, and click a name to hide it."
+    hint = (
+        "Drag across a plot to zoom, double-click to return, and click a name to show or hide it."
+    )
     if (shown := len(overview.rows)) < (count := len(overview.plan.channels)):
         hint += f" Plots show {shown} of the {count} channels; the result files have all."
     page.paragraph(hint)
@@ -38,7 +41,7 @@ def _waveforms(page: Page, plots: Plots, overview: Overview) -> None:
     if (size := overview.waveforms.piece_size) > 1:
         page.paragraph(f"Each stroke spans the lowest and the highest of {size:,} samples.")
     page.stack(plots.by_kind(overview.waveforms, "{kind} ({unit})"))
-    if size == 1:
+    if size == 1 and overview.span_s[1] - overview.span_s[0] < _READABLE_S:
         return
     moments: dict[float, str] = {}
     for event in overview.worst_events():

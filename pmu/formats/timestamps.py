@@ -14,6 +14,7 @@ from pmu.formats.stretches import MAX_GAPS, SAME_RATE, RowTimes, Stretch, wander
 _ROWS_AT_ONCE = 4096
 _LEAST_ROWS = 4  # fewer are a damaged timestamp, or the step across a gap
 _FINE = 0.05  # of a step: timestamps as good as this can be followed
+_SLIGHT = 0.01  # of a step
 
 
 @dataclass(frozen=True)
@@ -98,18 +99,21 @@ class Timestamps:
         count, middle = len(rows), (rows.start + rows.stop - 1) / 2
         rough_start_s, rough_end_s = (float(self._since(r, r + 1)[0]) for r in (rows[0], rows[-1]))
         step_s = (rough_end_s - rough_start_s) / (count - 1)
-        total = moment = grain_s = jitter_s = 0.0
+        total = moment = grain_s = jitter_s = jolt_s = 0.0
         for first, times_s, grain, jitter in self._chunks(rows):
             at = np.arange(first, first + len(times_s))
             rest_s = times_s - rough_start_s - (at - rows.start) * step_s
             total, moment = total + rest_s.sum(), moment + rest_s @ (at - middle)
             grain_s, jitter_s = max(grain_s, grain), max(jitter_s, jitter)
+            jolt_s = np.abs(np.diff(times_s, 2)).max(initial=jolt_s)
         slope_s = float(moment) * 12 / (count**3 - count)
         start_s = rough_start_s + float(total) / count - slope_s * (count - 1) / 2
         line = _Line(rows, start_s, step_s + slope_s, grain_s, jitter_s, 0, False)
         miss_s = max(map(abs, self._residuals_s(line)))
         # Jitter has tails, where rounding has none.
         allowed_s = 0.75 * grain_s if jitter_s <= 1.01 * grain_s else 1.5 * jitter_s
+        # A rate wanders smoothly, so a few stamps that are a little late are no sign of that.
+        allowed_s = max(allowed_s, min(float(jolt_s), _SLIGHT * line.step_s))
         return replace(line, miss_s=miss_s, steady=miss_s <= max(allowed_s, 1e-7 * line.step_s))
 
     def _residuals_s(self, line: _Line) -> tuple[float, float]:
@@ -129,7 +133,7 @@ class Timestamps:
         rate_hz, start_s = 1 / line.step_s, line.start_s
         if whole_hz := round(rate_hz):
             low_s, high_s = self._residuals_s(replace(line, step_s=1 / whole_hz))
-            if high_s - low_s <= 1.001 * line.grain_s:
+            if high_s - low_s <= min(1.001 * line.grain_s, 4 * line.miss_s + 1e-6 * line.step_s):
                 start_s += (line.step_s - 1 / whole_hz) * (len(line.rows) - 1) / 2
                 rate_hz = float(whole_hz)
         if (

@@ -5,6 +5,7 @@ import json
 import math
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from pmu.errors import InputError
 from pmu.formats.text import decode, read_small_file
 
 _MAX_FILE_BYTES = 2**20
+_SPACING = re.compile(r"(?m)^[\w.\[\] \t\xa0-]*(=[ \t\xa0]*)?")
 
 Parsed = TypeVar("Parsed")
 
@@ -26,7 +28,7 @@ class Table(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 def load(path: Path, schema: type[Parsed]) -> Parsed:
     data = read_small_file(path, _MAX_FILE_BYTES)
     try:
-        return convert(tomllib.loads(decode(data)), schema)
+        return convert(_parse(data), schema)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
@@ -36,6 +38,20 @@ def load(path: Path, schema: type[Parsed]) -> Parsed:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _parse(data: bytes) -> dict[str, Any]:
+    try:
+        text = decode(data)
+    except UnicodeDecodeError as error:
+        # A legacy code page does no harm in comments: then any reading gives the same values.
+        with suppress(ValueError):
+            values = tomllib.loads(decode(data, "latin-1"))
+            if repr(values) == repr(tomllib.loads(decode(data, "ascii", "replace"))):
+                return values
+        raise error from None
+    # Text copied from a web page is indented and spaced with no-break spaces.
+    return tomllib.loads(_SPACING.sub(lambda match: match[0].replace("\xa0", " "), text))
 
 
 def convert(values: dict[str, Any], schema: type[Parsed], table: str = "") -> Parsed:

@@ -121,9 +121,9 @@ def _as_declared(analogs: Sequence[Analog]) -> list[Input]:
     headings = {analog.name for analog in analogs}
     inputs = []
     for column, analog in enumerate(analogs):
-        name, text = (
-            (analog.name, analog.unit) if analog.unit else split_unit(analog.name, headings)
-        )
+        name, text = analog.name, analog.unit
+        if text in ("", "-"):
+            name, text = split_unit(name, headings)
         kind, size = (unit.kind, unit.size) if (unit := parse_unit(text)) else (None, 1.0)
         inputs.append(
             Input(column=column, analog=analog, name=name, unit=text, kind=kind, size=size)

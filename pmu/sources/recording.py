@@ -65,7 +65,7 @@ class Recording:
         self.passed_over = [(e.name, _why_not(e)) for e in others if e.column not in columns]
         self.notes += assumptions.unit_notes(self.kept)
         self._judge_signal(kept)
-        self.pulse_time = pps and self._pulse_time(pps, pps_edge)
+        self.pulse_time = self._pulse_time(pps, pps_edge) if pps else None
 
     def blocks(self) -> Iterator[Block]:
         blocks = regular_blocks(self._rows(self.kept, self._stretches))

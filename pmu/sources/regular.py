@@ -9,9 +9,10 @@ from pmu.arrays import Floats
 from pmu.formats.stretches import RowTimes, Stretch
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
-from pmu.stream.interpolation import REACH, interpolate
+from pmu.stream.interpolation import REACH, continued, interpolate
 from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
+_KNOWN = 3 * REACH  # samples from which an end is continued
 _QUALITY = TimeQuality(state="unlocked", source="the recorder's clock")
 
 
@@ -39,7 +40,7 @@ def row_blocks(
 
 
 def regular_blocks(rows: Iterable[tuple[Stretch, Block]]) -> Iterator[Block]:
-    """Resample the stretches whose rate wanders. They lose `REACH` samples at each end."""
+    """Resample the stretches whose rate wanders."""
     for stretch, block in rows:
         if not stretch.wandering:
             yield block
@@ -51,24 +52,32 @@ def regular_blocks(rows: Iterable[tuple[Stretch, Block]]) -> Iterator[Block]:
 
 
 class _Resampler:
+    """The filter reaches past the stretch's ends, so the samples are continued there."""
+
     def __init__(self, stretch: Stretch, times: RowTimes, channel_count: int) -> None:
         self._stretch, self._times = stretch, times
-        self._buffer = SampleBuffer(channel_count, 0)
-        self._next: int | None = None
+        self._buffer = SampleBuffer(channel_count, -REACH)
+        self._buffer.append(np.zeros((channel_count, REACH)))
+        self._next = 0
 
     def process(self, block: Block) -> Block | None:
-        buffer, stretch = self._buffer, self._stretch
+        buffer, stretch, end_row = self._buffer, self._stretch, block.end_index
         buffer.append(block.samples)
-        rows = range(buffer.first_index + REACH, buffer.end_index - REACH)
-        if len(rows) < 2:
+        known = min(_KNOWN, stretch.row_count)
+        if end_row < known:
             return None
+        if not self._next:
+            buffer.view(-REACH, 0)[:, ::-1] = continued(buffer.view(0, known)[:, ::-1], REACH)
+        if end_row == stretch.row_count:
+            buffer.append(continued(buffer.view(end_row - known, end_row), REACH))
+        rows = range(buffer.first_index + REACH, buffer.end_index - REACH)
         times_s = self._times(stretch.first_row + rows.start, stretch.first_row + rows.stop)
         indices = (times_s - stretch.start_s) * stretch.rate_hz  # on the new grid
-        first = math.ceil(indices[0]) if self._next is None else self._next
-        if (end := math.floor(indices[-1]) + 1) <= first:
+        first = self._next
+        if (end := math.floor(indices[-1] + 1e-6) + 1) <= first:
             return None
         positions = np.interp(np.arange(first, end), indices, np.array(rows))
         samples = interpolate(buffer, 0, positions)
-        buffer.discard_before(math.floor(positions[-1]) - REACH)
+        buffer.discard_before(min(math.floor(positions[-1]) - REACH, end_row - known))
         self._next = end
         return Block(first, samples, block.timebase)

@@ -13,7 +13,9 @@ _UNIT = re.compile(
 )
 _PREFIXES = {"": 1.0, "m": 1e-3, "м": 1e-3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
 _NO_UNIT = re.compile(r"(?i)|-|p\.?u\.?|counts?")
-_SET_APART = re.compile(r"(?P<name>.*?\S) ?(?:\((.{1,8})\)|\[(.{1,8})\]|(?:/|, | in )(\S{1,8}))")
+_SET_APART = re.compile(
+    r"(?P<name>.*?\S) ?(?:[(（](.{1,8})[)）]|\[(.{1,8})\]|(?:/|, | in )(\S{1,8}))"
+)
 _SUFFIXED = re.compile(r"(?P<name>.+)[_ ](\S{1,8})")
 _WORDS: dict[Kind, re.Pattern[str]] = {
     "voltage": re.compile(r"(?i)volt|spannung|tensi[oó]n|tens[aã]o|напряж|电压"),

@@ -23,6 +23,22 @@ def _table() -> Floats:
     return np.asarray(taps / taps.sum(axis=1, keepdims=True))
 
 
+def continued(samples: Floats, count: int) -> Floats:
+    """The next `count` of each channel, by linear prediction; NaN if a channel has a hole."""
+    order = samples.shape[1] // 4
+    weights = np.full((len(samples), order), np.nan)
+    for row in np.flatnonzero(np.isfinite(samples).all(axis=1)):
+        runs = np.lib.stride_tricks.sliding_window_view(samples[row], order + 1)
+        runs = np.vstack([runs, runs[:, ::-1]])  # fitted both ways, a tone neither grows nor fades
+        weights[row] = np.linalg.lstsq(runs[:, :-1], runs[:, -1], rcond=1e-7)[0]
+    limits = 2 * np.abs(samples).max(axis=1)
+    series = np.hstack([samples[:, -order:], np.empty((len(samples), count))])
+    for at in range(count):
+        guess = (weights * series[:, at : at + order]).sum(axis=1)
+        series[:, at + order] = np.clip(guess, -limits, limits)
+    return series[:, order:]
+
+
 def interpolate(
     buffer: SampleBuffer, index: int, offsets: Floats, table: Floats | None = None
 ) -> Floats:

@@ -123,7 +123,12 @@ def test_results_are_replaced_only_when_asked(tmp_path):
     ("arguments", "words"),
     [
         (["absent.cfg"], "absent.cfg: no such file"),
-        (["."], "expected a COMTRADE file"),
+        (["notes.pdf"], "expected a COMTRADE file"),
+        (["record.cfg", "--scale", "V*=lots"], "expected a factor, a unit or both"),
+        (["record.cfg", "--scale", "I*=2"], 'none matches "I*"; there are VA, VB, VC'),
+        (["record.cfg", "--map", "VA"], "expected OLD=NEW"),
+        (["record.cfg", "--sample-rate", 0], "--sample-rate"),
+        (["record.cfg", "--cluster", "nowhere"], "needs a folder"),
         (["record.cfg", "--nominal-frequency", 55], "expected 50 or 60"),
         (["record.cfg", "--nominal-voltage", "nan"], "--nominal-voltage"),
         (["record.cfg", "--estimator", "magic"], "taylor-fourier"),
@@ -135,5 +140,6 @@ def test_results_are_replaced_only_when_asked(tmp_path):
 )
 def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
     write_record(tmp_path, times(1200, 0.5))
+    (tmp_path / "notes.pdf").touch()
     assert_refused(pmu("analyze", *arguments, "--out", "a/b", cwd=tmp_path), words)
     assert not (tmp_path / "a").exists()

@@ -20,6 +20,17 @@ def load(tmp_path, text):
     return load_station(path, FreeClock())
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("end", ["\r\n", "\r"])
+def test_a_resaved_file_reads_the_same(tmp_path, encoding, end):
+    text = end.join(["# Süd", "[station]", "frame_rate = 25", ""])
+    assert load(tmp_path, text.encode(encoding)).plan.frame_rate == 25
+
+
+def test_no_break_spaces_count_as_spaces(tmp_path):
+    assert load(tmp_path, "[station]\n\xa0\xa0frame_rate\xa0=\xa025").plan.frame_rate == 25
+
+
 def test_with_no_file_all_is_as_the_readme_says():
     station = load_station(None, FreeClock())
     assert station.plan.phasor_names[:7] == ["VA", "VB", "VC", "IA", "IB", "IC", "Vpos"]
@@ -188,7 +199,7 @@ def test_a_resaved_file_means_the_same(tmp_path, encoding, newline):
             "channels[2].phase: VA is already the voltage of phase AB",
         ),
         ("[station", "not valid TOML"),
-        (b"\n# S\xfcd", "line 2 is not UTF-8"),
+        (b"\nstation.name = 'S\xfcd'", "line 2 is not UTF-8"),
     ],
 )
 def test_a_mistake_names_the_key_and_what_is_allowed(tmp_path, text, message):

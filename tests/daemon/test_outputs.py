@@ -226,6 +226,17 @@ def test_a_replayed_recording_loops_and_says_what_it_is(start, tmp_path):
     assert (data["data.sync"], data["digital_status_word"]) == (["1"], ["0x4000"])
 
 
+def test_a_sheet_replays_as_its_keys_say(start, tmp_path):
+    np.savetxt(
+        tmp_path / "a.csv", np.cos(2 * np.pi * 50.2 * times(1000, 1)), header="x", comments=""
+    )
+    keys = 'sample_rate_hz = 1000, map = ["x=U"], scale = ["U=2kV"]'
+    rig = start(f'source = {{ driver = "replay", path = "a.csv", {keys} }}')
+    rig.clock.release()
+    rig.running.result()
+    assert rig.metrics()["pmu_phasor_magnitude_volts", "U"] == pytest.approx(2000 / 2**0.5, 1e-4)
+
+
 def test_a_field_record_replays_in_real_time_and_then_ends(start, recordings):
     path = recordings / "ge-850-nrates0" / "real_1999_bin.cfg"
     rig = start(f'source = {{ driver = "replay", path = "{path}" }}')

@@ -8,6 +8,7 @@ from pmu.channels import Channel
 from pmu.errors import InputError
 from pmu.formats.comtrade.reader import Comtrade
 from pmu.formats.comtrade.writer import ComtradeWriter
+from pmu.formats.waveform import Hints
 from pmu.sources.recording import Recording
 from tests.records import START_S, three_phase, write_record
 from tests.signals import EPOCH_S, blocks, times
@@ -80,6 +81,10 @@ def test_a_missing_value_is_not_a_number(tmp_path, data_format, marker):
         ({"start": "03/21/2026,12:00:00.000000"}, 20 * 86400),
         ({"revision": "2013", "tail": ("1", "-5h30,-5h30", "0,0")}, 5.5 * 3600),
         ({"start": ","}, -START_S),
+        ({"start": "2026-03-01,12:00:7.5"}, 7.5),
+        ({"start": "01.03.26, 12:00:07250000"}, 7.25),
+        ({"revision": "2013", "tail": ("1", "+10,x", "0,0")}, -10 * 3600),
+        ({"revision": "2013", "tail": ("1", "UTC+0530,x", "0,0")}, -5.5 * 3600),
     ],
 )
 def test_the_start_is_utc(tmp_path, options, after_s):
@@ -99,6 +104,7 @@ def test_the_start_is_utc(tmp_path, options, after_s):
         lambda data: data.replace(b",", b" , "),
         lambda data: data.replace(b"\r\n", b",\r\n"),
         lambda data: data.rstrip() + b"\x1a\x1a",
+        lambda data: data + b"\0" * 100,
     ],
 )
 def test_resaved_text_reads_the_same(tmp_path, suffix, resave):
@@ -106,6 +112,54 @@ def test_resaved_text_reads_the_same(tmp_path, suffix, resave):
     clean = values(cfg)
     edit(cfg.with_suffix(suffix), resave)
     np.testing.assert_array_equal(values(cfg), clean)
+
+
+@pytest.mark.parametrize("separator", [b";", b"\t", b'","'])
+def test_data_that_a_spreadsheet_saved_reads_the_same(tmp_path, separator):
+    cfg = write_record(tmp_path, T, data_format="ASCII", rates=RATES)
+    clean = values(cfg)
+    edit(cfg.with_suffix(".dat"), lambda data: data.replace(b",", separator))
+    np.testing.assert_array_equal(values(cfg), clean)
+
+
+def test_the_order_of_a_date_can_be_given(tmp_path):
+    cfg = write_record(tmp_path, T, rates=RATES, start="03/01/2026,12:00:00.000000")
+    assert Comtrade(cfg, Hints(date_order="mdy")).start_ns == START_S * 10**9
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"1,VA,", b"1,VA, bus 1,"),
+        (b"1,1,P\r\n", b"1,1,P,,7\r\n"),
+        (b",0,0,-32767,32767,", b",,,,,"),
+        (b"\r\n50\r\n", b"\r\n\r\n"),
+        (b"\r\n1\r\n1200,300", b"\r\n0"),
+        (b"\r\n1\r\n1200,300", b"\r\n1\r\n0,300"),
+    ],
+)
+def test_a_loose_configuration_reads_the_same(tmp_path, old, new):
+    cfg = write_record(tmp_path, T, rates=RATES)
+    clean = values(cfg)
+    assert old in cfg.read_bytes()
+    edit(cfg, lambda data: data.replace(old, new))
+    np.testing.assert_array_equal(values(cfg), clean)
+    assert [(each.row_count, each.rate_hz) for each in Comtrade(cfg).stretches] == [(300, 1200)]
+
+
+@pytest.mark.parametrize("wrap", [2**16, 100_000])
+@pytest.mark.parametrize("rates", [None, RATES])
+def test_timestamps_that_wrap_make_no_gap(tmp_path, wrap, rates):
+    ticks = np.rint(T * 1e6).astype(int) % wrap
+    (stretch,) = Comtrade(write_record(tmp_path, T, rates=rates, ticks=ticks)).stretches
+    assert (stretch.row_count, stretch.rate_hz) == (300, 1200)
+
+
+def test_with_neither_rate_nor_timestamps_the_rate_must_be_given(tmp_path):
+    cfg = write_record(tmp_path, T, ticks=[0xFFFFFFFF] * len(T))
+    with pytest.raises(InputError, match="give --sample-rate"):
+        Comtrade(cfg)
+    assert Comtrade(cfg, Hints(sample_rate_hz=1200)).stretches[0].last_s == T[-1]
 
 
 @formats
@@ -134,7 +188,7 @@ def test_a_legacy_code_page_is_guessed_or_given(tmp_path, encoding):
     cfg = write_record(tmp_path, T, rates=RATES)
     edit(cfg, lambda data: data.replace(b"Test", "Подстанция северная".encode(encoding)))
     assert Comtrade(cfg).header.station == "Подстанция северная"
-    assert Comtrade(cfg, encoding).header.station == "Подстанция северная"
+    assert Comtrade(cfg, Hints(encoding=encoding)).header.station == "Подстанция северная"
 
 
 @pytest.mark.parametrize(
@@ -173,15 +227,19 @@ damage = st.lists(
 )
 
 
+def damaged(data, damage):
+    data = bytearray(data)
+    for place, length, new in damage:
+        data[int(place * len(data)) : int(place * len(data)) + length] = new
+    return data
+
+
 @formats
 @pytest.mark.parametrize("rates", [None, [(1200, 150), (1201, 300)]])
 @given(suffix=st.sampled_from([".cfg", ".dat"]), damage=damage)
 def test_a_damaged_record_is_read_or_refused(tmp_path, data_format, rates, suffix, damage):
     cfg = write_record(tmp_path, T, data_format=data_format, rates=rates)
-    data = bytearray(cfg.with_suffix(suffix).read_bytes())
-    for place, length, new in damage:
-        data[int(place * len(data)) : int(place * len(data)) + length] = new
-    cfg.with_suffix(suffix).write_bytes(data)
+    edit(cfg.with_suffix(suffix), lambda data: damaged(data, damage))
     try:
         read = list(Recording(cfg).blocks())
     except InputError as error:

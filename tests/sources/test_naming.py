@@ -1,6 +1,7 @@
 import pytest
 
-from pmu.sources.naming import Label, Unit, find_deltas, find_sets, parse_unit
+from pmu.sources.naming import Label, find_deltas, find_sets
+from pmu.sources.units import Unit, parse_unit
 
 
 @pytest.mark.parametrize(

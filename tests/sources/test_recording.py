@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmu.analysis.options import plan_for
+from pmu.analysis.options import Options, plan_for
 from pmu.errors import InputError
 from pmu.pipeline import Pipeline
 from pmu.sources.recording import Recording
@@ -32,6 +32,15 @@ def test_every_format_with_a_rate_or_with_timestamps(tmp_path, data_format, rate
     t = times(rate_hz, 0.5)
     rates = [(rate_hz, len(t))] if declared else None
     check_frames(write_record(tmp_path, t, data_format=data_format, rates=rates), 22)
+
+
+def test_a_wandering_rate_loses_no_sample_at_either_end(tmp_path):
+    n = np.arange(400)
+    t = n / 800 + 0.001 * np.sin(n / 100)
+    rates = [(f"{1 / step:.9f}", row) for row, step in enumerate(np.diff(t), 1)]
+    (block,) = Recording(write_record(tmp_path, t, rates=rates)).blocks()
+    steady = three_phase(np.arange(400) / block.timebase.sample_rate_hz) / 10
+    np.testing.assert_allclose(block.samples, steady, atol=0.3)  # three stored steps
 
 
 def test_timestamps_of_a_wandering_rate(tmp_path):

@@ -18,6 +18,7 @@ _MAX_LINE_CHARACTERS = 2**20
 _MAX_BATCH_CHARACTERS = 2**22
 _MISSING_TIMESTAMP = 0xFFFFFFFF
 _MISSING_ASCII = (99999, 999999)
+_AS_COMMAS = str.maketrans(",;\t", ".,,")
 _PADDING = " \t\n\x1a\0"
 
 
@@ -109,7 +110,10 @@ def _line_batches(text: io.TextIOBase, path: Path, header: Header) -> Iterator[d
     letters = 0
     short: InputError | None = None  # forgiven only in the last row
     for number, raw in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
-        if not (line := raw.strip(_PADDING)).strip(","):
+        line = raw.strip(_PADDING).replace('"', "")
+        if ";" in line or ("\t" in line and "," not in line):  # a spreadsheet has saved it
+            line = line.translate(_AS_COMMAS)
+        if not line.strip(","):
             continue
         if short:
             raise short

@@ -3,11 +3,12 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 from pmu.formats.sheets.times import is_stamp
 
-# As a spreadsheet shows it: 1,234.5, 1 234.5, (12.5) or 12.5-.
+# As a spreadsheet shows it: 1,234.5, 1 234.5, (12.5), 12.5- or 12.5 V.
 _FORMATTED = re.compile(
     r"((?P<minus>-)|(?P<bracket>\())?"
     r"(?P<size>([1-9]\d{0,2}([,'\s]\d{3})+|\d+)(\.\d*)?([eE][-+]?\d+)?)(?(bracket)\)|-?)"
@@ -28,7 +29,8 @@ def number(cell: str, decimal_comma: bool) -> float:
         return float(cell.replace(".", "?").replace(",", ".") if decimal_comma else cell)
     except ValueError:
         pass
-    cell = cell.strip().replace("\u2212", "-").removeprefix("+")
+    cell = unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-").removeprefix("+")
+    cell = cell.removesuffix(" V").removesuffix(" A")
     if decimal_comma:
         cell = cell.translate(_SWAPPED_MARKS)
     if not (match := _FORMATTED.fullmatch(cell)):

@@ -40,6 +40,8 @@ def find_layout(lines: list[str], timed: bool = True) -> Layout:
     marks = Counter("," in cell for row in data for cell in row if _DECIMAL.fullmatch(cell))
     decimal_comma = marks[True] > marks[False]
 
+    while first > 1 and _lacks_only_its_time(rows[first - 1], width):
+        first -= 1
     headings = heading_rows(rows[:first], width)
     usual = data[len(data) // 2]  # the first rows may have settings beside the numbers
     time_cells = _time_cells(headings, usual) or (slice(0, 1) if timed else None)
@@ -124,6 +126,10 @@ def _first_data_row(rows: list[Row], data: list[Row], width: int, least: int) ->
         ):
             return at
     return rows.index(data[0])
+
+
+def _lacks_only_its_time(row: Row, width: int) -> bool:
+    return len(row) == width > 1 and all(map(_DECIMAL.fullmatch, row[1:]))
 
 
 def _numbers_the_columns(row: Row, following: Row) -> bool:

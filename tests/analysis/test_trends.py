@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmu.analysis.itic import Point
+from pmu.analysis.trends import Trend
+
+
+@given(
+    count=st.integers(1, 3000),
+    cuts=st.lists(st.integers(0, 3000), max_size=8),
+    most=st.integers(10, 400),
+)
+def test_a_trend_is_bounded_and_keeps_every_peak(count, cuts, most):
+    t, values = np.arange(count) / 10, np.random.default_rng(count).normal(size=(2, count))
+    trend = Trend(2, count, 0.1, most)
+    for part in np.split(np.arange(count), sorted(cuts)):
+        trend.add(t[part], values[:, part])
+    pieces = np.split(values, range(trend.piece_size, count, trend.piece_size), axis=1)
+    _, low, high = trend.ranges()
+    assert low.T.tolist() == [piece.min(axis=1).tolist() for piece in pieces]
+    assert high.T.tolist() == [piece.max(axis=1).tolist() for piece in pieces]
+    assert len(trend.line()[0]) <= most + 1 and not np.isnan(trend.line()[1]).any()
+
+
+@pytest.mark.parametrize("most", [1000, 50, 36])
+def test_no_line_crosses_a_gap(most):
+    t = np.r_[np.arange(100), 500 + np.arange(100)].astype(float)
+    trend = Trend(1, 200, 1, most)
+    trend.add(t, np.ones((1, 200)))
+    times_s, (values,) = trend.line()
+    assert np.diff(times_s)[~np.isnan(np.diff(values))].max() < 20
+
+
+@pytest.mark.parametrize(
+    ("kind", "duration_s", "percent", "verdict"),
+    [
+        ("interruption", 0.015, 0, "inside"),
+        ("interruption", 0.025, 0, "outside"),
+        ("dip", 0.4, 71, "inside"),
+        ("dip", 0.6, 79, "outside"),
+        ("dip", 9, 81, "inside"),
+        ("dip", 11, 89, "outside"),
+        ("swell", 0.4, 119, "inside"),
+        ("swell", 0.6, 111, "outside"),
+        ("transient", 1e-3, 195 * 2**0.5, "inside"),
+        ("transient", 2e-3, 180 * 2**0.5, "outside"),
+    ],
+)
+def test_the_corners_of_the_itic_curve(kind, duration_s, percent, verdict):
+    assert Point.of(kind, duration_s, 1.2 * percent, 120, False).verdict == verdict
