@@ -59,10 +59,8 @@ def _run(client: Any, address: str, tasks: list[Task]) -> Iterator[tuple[Task, s
     submit(_MAX_SUBMITTED)
     for future in ending:
         try:
-            failure = future.result()
-            submit(1)
-        except KilledWorker:
-            failure = "each worker that had it ended"
+            killed = isinstance(future.exception(), KilledWorker)
+            failure = "each worker that had it ended" if killed else future.result()
             submit(1)
         except (CancelledError, OSError):
             raise InputError(f"--cluster: {address} was lost; run this again to resume") from None

@@ -1,4 +1,4 @@
-"""The index of an archive's events and recordings, as CSV and as a page."""
+"""Gathers an archive's events and recordings into its index."""
 
 import csv
 import json
@@ -8,15 +8,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from pmu import __version__
 from pmu.analysis import itic
 from pmu.analysis.prose import utc
-from pmu.analysis.results import REPORT_FILE, SUMMARY_FILE, TOPIC_FILES, read_summary
-from pmu.archive.layout import INDEX_FILES, RESULTS
+from pmu.analysis.results import TOPIC_FILES, read_summary
+from pmu.archive.layout import INDEX_FILES
+from pmu.archive.page import IndexPage, Row
 from pmu.archive.task import Task
-from pmu.formats.pages import Link, Page
 from pmu.formats.staging import staged
 from pmu.formats.tables import as_text, seconds
 from pmu.formats.text import listed, printable
@@ -27,9 +25,7 @@ _EVENT_COLUMNS = (
     "start_missed unfinished"
 )
 _RECORDING_COLUMNS = "recording status station start utc duration events notes"
-_MAX_LISTED_RECORDINGS, _MAX_TOLD_FAILURES = 2000, 10
-
-Row = dict[str, Any]
+_MAX_TOLD_FAILURES = 10
 
 
 @dataclass
@@ -80,7 +76,14 @@ def write_index(tasks: list[Task], totals: Totals, progress: Progress) -> None:
         by_time = store.execute("SELECT row FROM events ORDER BY time, rowid")
         _write_table(drafts[0], _EVENT_COLUMNS, (json.loads(row) for (row,) in by_time))
         _write_table(drafts[1], _RECORDING_COLUMNS, (row for _, row in sorted(recordings.items())))
-        drafts[2].write_text(_page(tasks, recordings, store, totals), "utf-8")
+        (outside,) = store.execute("SELECT coalesce(sum(outside), 0) FROM events").fetchone()
+        worst = store.execute(
+            "SELECT row FROM events ORDER BY severity DESC, rowid LIMIT ?", [itic.MAX_PLOTTED]
+        )
+        page = IndexPage(tasks[0].archive.name, totals.describe(), tasks[0].options.report)
+        page.events([json.loads(row) for (row,) in worst], totals.events.total(), outside)
+        page.recordings(list(recordings.values()))
+        drafts[2].write_text(page.html(), "utf-8")
 
 
 def _gather(task: Task, number: int, store: sqlite3.Connection, totals: Totals) -> Row:
@@ -129,58 +132,3 @@ def _cell(column: str, value: object) -> object:
     return (
         as_text(printable(value).strip()) if isinstance(value, str) and column != "time" else value
     )
-
-
-def _page(
-    tasks: list[Task], recordings: dict[Path, Row], store: sqlite3.Connection, totals: Totals
-) -> str:
-    target = REPORT_FILE if tasks[0].options.report else SUMMARY_FILE
-
-    def link(row: Row) -> Link | str:
-        name = row["recording"]
-        failed = row.get("status") == "failed"
-        return printable(name) if failed else Link(printable(name), Path(RESULTS, name, target))
-
-    page = Page("Archive", printable(tasks[0].archive.name))
-    page.facts(totals.describe())
-    page.heading("Events")
-    page.paragraph(
-        itic.caption(
-            *store.execute("SELECT count(*), coalesce(sum(outside), 0) FROM events").fetchone()
-        )
-    )
-    worst = store.execute(
-        "SELECT row FROM events ORDER BY severity DESC, rowid LIMIT ?", [itic.MAX_PLOTTED]
-    )
-    events = [json.loads(row) for (row,) in worst]
-    page.figures(itic.plot([(itic.Point(*e["point"]), printable(e["recording"])) for e in events]))
-    if some := sorted(events[: itic.MAX_LISTED], key=lambda each: float(each["time"])):
-        page.table(
-            ("Recording", "Kind", "Time", *itic.HEADINGS),
-            (
-                [
-                    link(e),
-                    e["kind"],
-                    e["utc"] or f"{float(e['time']):.4f} s",
-                    *itic.Point(*e["point"]).cells,
-                ]
-                for e in some
-            ),
-        )
-
-    page.heading("Recordings")
-    ranked = sorted(
-        recordings.values(),
-        key=lambda r: (r["status"] == "ok", -r.get("events", 0), r["recording"]),
-    )
-    if len(ranked) > _MAX_LISTED_RECORDINGS:
-        page.paragraph(f"These are the first {_MAX_LISTED_RECORDINGS:,}; recordings.csv has all.")
-    rows = [
-        [link(row), row["station"], row["utc"], f"{row['duration']:.6g}", str(row["events"])]
-        if row["status"] == "ok"
-        else [link(row), "failed", "", "", ""]
-        for row in ranked[:_MAX_LISTED_RECORDINGS]
-    ]
-    page.table(("Recording", "Station", "Start", "Duration (s)", "Events"), rows)
-    page.paragraph(f"pmu {__version__}")
-    return page.html()

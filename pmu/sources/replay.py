@@ -1,5 +1,7 @@
 """Plays a recording in real time, as if it were being measured now."""
 
+import logging
+import re
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Annotated, ClassVar
@@ -7,6 +9,7 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from pmu.driver import Block, Context, SourceInfo, Table, TimeQuality
+from pmu.errors import InputError
 from pmu.formats.waveform import DateOrder
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
@@ -16,6 +19,9 @@ from pmu.timebase.mapping import NS_PER_S
 # Whole cycles at 50 Hz and at 60 Hz, so that moving the record in time turns no phasor.
 _SHIFT_STEP_NS = NS_PER_S // 10
 _QUALITY = TimeQuality(state="unlocked", source="a recording, moved to the host's time")
+_OPTION = re.compile(r"(?<!\S)--(sample-rate|map|scale|skip)\b")
+
+log = logging.getLogger(__name__)
 
 
 class ReplaySettings(Table, frozen=True, kw_only=True):
@@ -34,8 +40,13 @@ class Replay:
 
     def __init__(self, settings: ReplaySettings, context: Context) -> None:
         path = context.folder / settings.path
-        reading = Reading(**{key.name: getattr(settings, key.name) for key in fields(Reading)})
-        self._recording = Recording(path, context.nominal_frequency_hz, reading)
+        try:
+            reading = Reading(**{key.name: getattr(settings, key.name) for key in fields(Reading)})
+            self._recording = Recording(path, context.nominal_frequency_hz, reading)
+        except InputError as error:
+            raise InputError(_with_keys(str(error))) from None
+        for note in self._recording.notes:
+            log.warning("%s: %s", path.name, _with_keys(note))
         self._loop = settings.loop
         self._clock = context.clock
         self.info = SourceInfo(
@@ -76,3 +87,8 @@ class Replay:
                 yield replace(block, timebase=timebase)
             if not self._loop or shift_ns is None:
                 return
+
+
+def _with_keys(message: str) -> str:
+    """The readers name the command line's options, and here the user has keys instead."""
+    return _OPTION.sub(lambda m: "source." + m[1].replace("sample-rate", "sample_rate_hz"), message)

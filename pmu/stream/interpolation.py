@@ -25,7 +25,7 @@ def _table() -> Floats:
 
 def continued(samples: Floats, count: int) -> Floats:
     """The next `count` of each channel, by linear prediction; NaN if a channel has a hole."""
-    order = samples.shape[1] // 4
+    order = max(1, samples.shape[1] // 4)
     weights = np.full((len(samples), order), np.nan)
     for row in np.flatnonzero(np.isfinite(samples).all(axis=1)):
         runs = np.lib.stride_tricks.sliding_window_view(samples[row], order + 1)

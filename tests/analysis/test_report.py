@@ -84,7 +84,8 @@ def test_a_long_record_gives_a_bounded_report_that_keeps_its_peaks(tmp_path):
         page = (tmp_path / "report.html").read_text("utf-8")
         sizes.append(len(re.search(r"(?m)^const figures = .*", page)[0]))
         assert unpacked(figures_of(page)["Voltage (V)"]["data"][0]["y"]).max() == 1.5
-        assert "The swell at 76.9" in page
+        start_s = float(re.search(r"The swell at ([\d.]+) s", page)[1])
+        assert start_s == pytest.approx(76.9, abs=0.01)  # half a cycle
     assert sizes[1] < 1.2 * sizes[0]
 
 

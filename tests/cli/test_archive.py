@@ -111,7 +111,7 @@ def test_only_what_is_new_changed_or_lost_is_done_again(archive, tmp_path):
     (out / "results/=north/record.cfg/phasors.csv").unlink()
     (draft := out / "results/=north/record.cfg/.phasors.csv.77.part").touch()
     write_dip(archive / "south" / "<bay 1>", 1, 1, duration_s=0.9)
-    write_dip(archive / "west", 5, 1.3)
+    write_dip(archive / "west", 5, 1.15)
     totals, given = run_here(archive, out)
     assert (len(given), totals.events) == (5, {"dip": 1, "swell": 1}) and not draft.exists()
     assert len(run_here(archive, out, force=True)[1]) == 5

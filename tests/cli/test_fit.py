@@ -5,6 +5,7 @@ import json
 import comtrade
 import numpy as np
 import pytest
+from scipy.io import wavfile
 
 from tests.conftest import assert_refused, pmu
 from tests.fit.waves import Wave
@@ -58,6 +59,18 @@ def test_fields_are_in_volts_and_on_the_files_time_and_synth_replays(record, tmp
     again = comtrade.load(str(tmp_path / "again.cfg")).analog[0]
     both_noises = 2**0.5 * WAVE.sigma / 10
     assert np.std(again - WAVE.samples()[400:] / 10) == pytest.approx(both_noises, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["scope.csv", "sound.wav"])
+def test_sheets_and_sound_are_read_with_the_options_of_analyze(tmp_path, name):
+    samples = Wave(4410, amplitude=0.5, frequency=59.9, harmonics={3: 0.05}).samples()
+    np.savetxt(tmp_path / "scope.csv", samples, header="CH1", comments="")
+    wavfile.write(tmp_path / "sound.wav", 8000, samples.astype("f4"))  # the rate is wrong
+    options = ["--sample-rate", 4410, "--map", "ch1=VA", "--scale", "VA=2kV"]
+    found = fitted(tmp_path / name, "--channel", "VA", *options)
+    sizes = [found["amplitude"], found["harmonics"][0]["amplitude"]]
+    assert (found["unit"], sizes) == ("V", pytest.approx([1000, 50], rel=0.02))
+    assert found["frequency"] == pytest.approx(59.9, abs=0.005)
 
 
 def test_a_switching_transient_from_the_field(recordings):
