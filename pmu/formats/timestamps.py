@@ -26,8 +26,14 @@ class _Line:
     step_s: float
     grain_s: float  # the coarsest rounding
     jitter_s: float  # how much steps usually differ
+    jolt_s: float  # the most that they differ
     miss_s: float  # the largest residual
     steady: bool  # rounding and jitter explain the residuals
+
+    @property
+    def usable(self) -> bool:
+        fine = max(self.grain_s, self.jitter_s) < _FINE * self.step_s
+        return self.step_s > 1e-12 and (self.steady or (fine and self.jolt_s < self.step_s / 2))
 
 
 class Timestamps:
@@ -44,12 +50,7 @@ class Timestamps:
     def stretches(self) -> list[Stretch]:
         """Timed from the first row's timestamp."""
         lines = [line for rows in self._runs(self._rows, 1) for line in self._lines(rows)]
-        lines = [
-            line
-            for line in lines
-            if line.step_s > 1e-12
-            and (line.steady or max(line.grain_s, line.jitter_s) < _FINE * line.step_s)
-        ]
+        lines = [line for line in lines if line.usable]
         covered = sum(len(line.rows) for line in lines)
         if len(self._rows) >= _LEAST_ROWS and covered < 0.9 * len(self._rows) - _LEAST_ROWS:
             raise _irregular()
@@ -59,6 +60,8 @@ class Timestamps:
         if miss_s := max(rough, default=0):
             self.notes.append(f"The rate is taken as steady; times stray by up to {miss_s:.2g} s.")
         stretches = [*map(self._stretch, lines)]
+        if stretches and stretches[0].first_row and stretches[0].start_s < 0:
+            raise InputError("the first row's time is after those of the rows that follow it")
         for count, (before, after) in enumerate(pairwise(stretches), 1):
             if after.start_s < before.last_s - 1 / before.rate_hz:
                 self.notes.append(runs_backwards(after.first_row))
@@ -105,15 +108,18 @@ class Timestamps:
             rest_s = times_s - rough_start_s - (at - rows.start) * step_s
             total, moment = total + rest_s.sum(), moment + rest_s @ (at - middle)
             grain_s, jitter_s = max(grain_s, grain), max(jitter_s, jitter)
-            jolt_s = np.abs(np.diff(times_s, 2)).max(initial=jolt_s)
+            jolt_s = float(np.abs(np.diff(times_s, 2)).max(initial=jolt_s))
         slope_s = float(moment) * 12 / (count**3 - count)
         start_s = rough_start_s + float(total) / count - slope_s * (count - 1) / 2
-        line = _Line(rows, start_s, step_s + slope_s, grain_s, jitter_s, 0, False)
+        line = _Line(rows, start_s, step_s + slope_s, grain_s, jitter_s, jolt_s, 0, False)
         miss_s = max(map(abs, self._residuals_s(line)))
+        # Rounding that turns just once, near an end, misses by a whole digit. So does a lost row,
+        # where the digit is worth a step.
+        rounding_s = grain_s * (1.0 if grain_s < 0.6 * line.step_s else 0.75)
         # Jitter has tails, where rounding has none.
-        allowed_s = 0.75 * grain_s if jitter_s <= 1.01 * grain_s else 1.5 * jitter_s
+        allowed_s = rounding_s if jitter_s <= 1.01 * grain_s else 1.5 * jitter_s
         # A rate wanders smoothly, so a few stamps that are a little late are no sign of that.
-        allowed_s = max(allowed_s, min(float(jolt_s), _SLIGHT * line.step_s))
+        allowed_s = max(allowed_s, min(jolt_s, _SLIGHT * line.step_s))
         return replace(line, miss_s=miss_s, steady=miss_s <= max(allowed_s, 1e-7 * line.step_s))
 
     def _residuals_s(self, line: _Line) -> tuple[float, float]:
@@ -133,7 +139,10 @@ class Timestamps:
         rate_hz, start_s = 1 / line.step_s, line.start_s
         if whole_hz := round(rate_hz):
             low_s, high_s = self._residuals_s(replace(line, step_s=1 / whole_hz))
-            if high_s - low_s <= min(1.001 * line.grain_s, 4 * line.miss_s + 1e-6 * line.step_s):
+            # An end at -0.1 or 1 makes the rounding look ten times as coarse as it is.
+            inner = line.rows[1:-1][-_ROWS_AT_ONCE:], line.rows[1:-1][:_ROWS_AT_ONCE]
+            grain_s = max(grain for rows in inner for _, _, grain, _ in self._chunks(rows))
+            if high_s - low_s <= min(1.001 * grain_s, 4 * line.miss_s + 1e-6 * line.step_s):
                 start_s += (line.step_s - 1 / whole_hz) * (len(line.rows) - 1) / 2
                 rate_hz = float(whole_hz)
         if (

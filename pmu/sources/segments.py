@@ -11,12 +11,15 @@ from pmu.sources.survey import Character
 from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLES_PER_CYCLE
 
 _MAX_SLOWER_RATES = 8  # each costs a pass over the file
+_MAX_SPAN_S = 2_000_000_000  # Unix times after a first row at 0 come to nearly this
 
 
 def usable_stretches(
     file: WaveformFile, nominal_hz: int, notes: list[str], least_hz: int | None = None
 ) -> list[Stretch]:
     """Those at a rate that can be measured. One must last some cycles of `least_hz`."""
+    if any(part.last_s > _MAX_SPAN_S for part in file.stretches):
+        raise InputError(f"{file.path}: its times span more than {_MAX_SPAN_S:,} s")
     lowest_hz = MIN_SAMPLES_PER_CYCLE * nominal_hz
     usable = [part for part in file.stretches if lowest_hz <= part.rate_hz <= MAX_SAMPLE_RATE_HZ]
     rates = sorted(

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pmu.errors import InputError
@@ -17,6 +17,8 @@ def stretches(t):
     decimals=st.integers(5, 9),
     first_s=st.sampled_from([0, -0.1, 12.3456789]),
 )
+@example(rate_hz=7691.75, count=1000, decimals=5, first_s=-0.1)  # nearly a whole rate
+@example(rate_hz=16665.25, count=1000, decimals=5, first_s=0)  # the rounding turns at the end
 def test_rounded_times_are_found_again(rate_hz, count, decimals, first_s):
     true_s = first_s + np.arange(count) / rate_hz
     written_s = np.round(true_s, decimals)
@@ -50,6 +52,18 @@ def test_times_that_start_again_end_the_record():
     stamps = Timestamps(lambda first, end: np.arange(first, end) % 600 / 1000, 1000)
     assert [stretch.end_row for stretch in stamps.stretches()] == [600]
     assert "run backwards" in stamps.notes[0]
+
+
+def test_a_first_time_that_is_wrong_does_not_shift_the_rest():
+    with pytest.raises(InputError, match="first row's time is after"):
+        stretches(np.r_[50, np.arange(1, 1000) / 1000])
+
+
+def test_a_damaged_time_is_not_taken_for_a_rate_that_wanders():
+    t = np.round(np.arange(112) / 960, 6)
+    t[68:70] = 0, 68750
+    with pytest.raises(InputError, match="too irregular"):
+        stretches(t)
 
 
 def test_times_at_random_are_refused():
