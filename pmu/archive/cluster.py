@@ -1,5 +1,6 @@
 """A crew on a Dask cluster, whose workers have pmu and see the same folders."""
 
+import asyncio
 import logging
 import warnings
 from collections.abc import Iterator
@@ -22,18 +23,34 @@ _MAX_SUBMITTED = 10_000  # so that a million files do not swamp the scheduler
 def connected(address: str) -> Iterator[Crew]:
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError("--cluster: needs Dask; install pmu with the extra [dask]") from None
 
+    try:
+        get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        raise InputError(f'--cluster: expected tcp://HOST:PORT, not "{address}"') from None
+
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we give the one message
     try:
+        asyncio.run(_knock(address))
         with warnings.catch_warnings(action="ignore"):  # of libraries' versions, in a long table
             client = Client(address, timeout=_CONNECTING_S, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:
         raise InputError(f"--cluster: no Dask scheduler answers at {address}: {error}") from None
     with client:
         _check_workers(client)
         yield partial(_run, client, address)
+
+
+async def _knock(address: str) -> None:
+    """Fail where a client would: one that is refused its address hangs as it closes."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    comm = await connect(address, _CONNECTING_S, **Security().get_connection_args("client"))
+    await comm.close()
 
 
 def _check_workers(client: Any) -> None:

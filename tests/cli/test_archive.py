@@ -189,6 +189,18 @@ def test_a_dask_cluster_gives_the_same_index(archive, tmp_path):
     check_index(tmp_path / "out")
 
 
+@pytest.mark.parametrize(
+    ("address", "words"),
+    [("http://127.0.0.1:{}", "expected tcp://HOST:PORT"), ("tls://127.0.0.1:{}", "TLS")],
+)
+def test_a_cluster_s_address_that_cannot_work_gets_one_message(tmp_path, address, words):
+    write_record(tmp_path, np.arange(600) / 1200)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        options = ["--cluster", address.format(unused.getsockname()[1])]
+        assert_refused(pmu("analyze", ".", "--out", "out", *options, cwd=tmp_path), words)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_that_is_not_there_is_named(monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECTING_S", 0.2)
