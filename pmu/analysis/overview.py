@@ -9,6 +9,7 @@ import numpy as np
 from pmu.analysis import itic
 from pmu.analysis.spectra import Spectra
 from pmu.analysis.trends import Trend
+from pmu.arrays import Floats
 from pmu.channels import UNITS
 from pmu.plan import Plan
 from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
@@ -38,6 +39,7 @@ class Overview:
         frames = (recording.sampled_s * plan.frame_rate, 1 / plan.frame_rate, _MAX_POINTS)
         self.frequency, self.magnitudes = Trend(2, *frames), Trend(width, *frames)
         self.angles = Trend(width, *frames)  # against the reference
+        self._first_angles_deg = np.full((width, 1), np.nan)
         self.first_frame: PhasorFrame | None = None  # unflagged, if any is
         self.spectra = Spectra(plan, self.rows, recording.sampled_s, self._origin_ns)
         self._frames: list[PhasorFrame] = []
@@ -115,7 +117,14 @@ class Overview:
         faint = sizes <= [[_FAINT_SHARE * self.plan.channels[row].nominal_rms] for row in self.rows]
         reference = self.rows.index(self.plan.reference[0])
         angles_deg = np.angle(phasors * phasors[reference].conj(), deg=True)
-        self.angles.add(times_s, np.where(faint | faint[reference], np.nan, angles_deg))
+        self._add_angles(times_s, np.where(faint | faint[reference], np.nan, angles_deg))
+
+    def _add_angles(self, times_s: Floats, angles_deg: Floats) -> None:
+        """Each stays within 180° of its first, so that one near 180° does not flit to -180°."""
+        found = np.take_along_axis(angles_deg, np.isnan(angles_deg).argmin(1, keepdims=True), 1)
+        first = self._first_angles_deg
+        np.copyto(first, found, where=np.isnan(first))
+        self.angles.add(times_s, first + (angles_deg - first + 180) % 360 - 180)
 
 
 def point_of(event: Event) -> itic.Point:

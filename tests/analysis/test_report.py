@@ -62,6 +62,18 @@ def test_the_plots_hold_the_signal(report):
     assert (dip["x"], dip["y"]) == (pytest.approx([0.2], abs=0.02), pytest.approx([60], abs=1))
 
 
+def test_an_angle_that_wanders_about_180_degrees_is_one_line(tmp_path):
+    t = times(1200, 2)
+    wander = np.radians(180 + 5 * np.sin(2 * np.pi * t))
+    values = 20_000 * np.cos(2 * np.pi * 50 * t + np.array([0 * t, wander]))
+    cfg = write_record(tmp_path, t, values, channels=["VA,A,,kV", "IA,A,,kA"])
+    analyze(cfg, tmp_path, PLAIN, False)
+    figures = figures_of((tmp_path / "report.html").read_text("utf-8"))
+    angles = unpacked(figures["Current angle (°)"]["data"][0]["y"])
+    assert np.nanmax(angles) - np.nanmin(angles) == pytest.approx(10, abs=0.1)
+    assert abs(np.nanmean(angles)) == pytest.approx(180, abs=0.5)
+
+
 def test_a_browser_draws_it_and_zooms_the_plots_together(report, tmp_path):
     page = report.read_text("utf-8")
     zoom = """<script>Plotly.relayout(linked[0], {"xaxis.range": [1, 2]}).then(() => {
