@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 
 import numpy as np
 
@@ -23,7 +22,8 @@ class Instants:
         repeat_s: float | None,
         late: Lateness | None = None,
     ) -> None:
-        self._start_s = first_index / Fraction(rate_hz)
+        samples, seconds = rate_hz.as_integer_ratio()
+        self._start_s = (int(first_index) * seconds, samples)  # as an exact fraction
         self._since_start_s = np.arange(count) / rate_hz
         self.repeat_s = repeat_s
         index = np.arange(first_index, first_index + count, dtype=np.float64)
@@ -42,5 +42,7 @@ class Instants:
 
     def radians(self, frequency_hz: float, angle_deg: float = 0.0) -> Floats:
         """The phase of a steady tone, less whole turns."""
-        start_turns = float(Fraction(frequency_hz) * self._start_s % 1) + angle_deg / 360
+        turns, per = frequency_hz.as_integer_ratio()
+        turns, per = turns * self._start_s[0], per * self._start_s[1]
+        start_turns = turns % per / per + angle_deg / 360
         return math.tau * (start_turns + frequency_hz * self._since_start_s)

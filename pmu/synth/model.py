@@ -58,20 +58,22 @@ class Signal:
         scenario = self._scenario
         instants = Instants(first_index, count, rate_hz, scenario.repeat_s)
         carrier = instants.radians(scenario.nominal_frequency_hz)
+        system = deviation(scenario.frequency, instants)
         phasors, hz, hz_per_s = [], [], []
         for wave in scenario.waveforms.values():
-            rms, angle = self._fundamental(wave, instants)
+            rms, angle = self._fundamental(wave, instants, system)
             phasors.append(rms * np.exp(1j * (angle.radians - carrier)))
-            hz.append(angle.hz)
-            hz_per_s.append(angle.hz_per_s)
+            hz.append(np.broadcast_to(angle.hz, angle.radians.shape))
+            hz_per_s.append(np.broadcast_to(angle.hz_per_s, angle.radians.shape))
         return Truth(np.vstack(phasors), np.vstack(hz), np.vstack(hz_per_s))
 
     def _chunk(self, chunk: int) -> Floats:
         span = (chunk * CHUNK, CHUNK, self._sample_rate_hz)
         instants = Instants(*span, self._scenario.repeat_s, self._late)
+        system = deviation(self._scenario.frequency, instants)
         parts = []
         for wave_number, wave in enumerate(self._scenario.waveforms.values()):
-            values = self._periodic(wave, instants) + self._added(wave, instants)
+            values = self._periodic(wave, instants, system) + self._added(wave, instants)
             for noise_number, noise in enumerate(wave.noise):
                 for row, gate in enumerate(self._gate(noise, instants)):
                     stream = (self._scenario.seed, wave_number, noise_number, row)
@@ -79,28 +81,30 @@ class Signal:
             parts.append(values)
         return np.vstack(parts)
 
-    def _fundamental(self, wave: Waveform, instants: Instants) -> tuple[Floats, Angle]:
-        """RMS and total angle, by phase and instant."""
+    def _fundamental(
+        self, wave: Waveform, instants: Instants, system: Angle
+    ) -> tuple[Floats, Angle]:
+        """RMS and total angle, by phase and instant. An axis that changes nothing has length 1."""
         count = len(self._phases)
         change, angle = self._modulation(wave.modulations, instants)
         for variation in wave.variations:
-            gate = self._gate(variation, instants)
-            change += variation.change * gate
-            angle.radians += math.radians(variation.jump_deg) * gate
+            if (gate := self._gate(variation, instants)).any():
+                change = change + variation.change * gate
+                angle.radians = angle.radians + math.radians(variation.jump_deg) * gate
 
-        system = deviation(self._scenario.frequency, instants)
-        angle.radians += system.radians + instants.radians(self._scenario.base_hz, wave.angle_deg)
-        angle.radians += (_PHASE_SHIFTS_RAD + np.radians(wave.unbalance_deg)[:, None])[:count]
-        angle.hz += system.hz + self._scenario.base_hz
-        angle.hz_per_s += system.hz_per_s
-        return wave.rms * np.array(wave.unbalance)[:count, None] * np.maximum(1 + change, 0), angle
+        base_hz = self._scenario.base_hz
+        radians = angle.radians + (system.radians + instants.radians(base_hz, wave.angle_deg))
+        shifts = (_PHASE_SHIFTS_RAD + np.radians(wave.unbalance_deg)[:, None])[:count]
+        rates = (angle.hz + (system.hz + base_hz), angle.hz_per_s + system.hz_per_s)
+        rms = wave.rms * np.array(wave.unbalance)[:count, None] * np.maximum(1 + change, 0)
+        return rms, Angle(radians + shifts, *rates)
 
-    def _periodic(self, wave: Waveform, instants: Instants) -> Floats:
+    def _periodic(self, wave: Waveform, instants: Instants, system: Angle) -> Floats:
         """The fundamental and the harmonics, which follow its amplitude and phase."""
-        rms, angle = self._fundamental(wave, instants)
+        rms, angle = self._fundamental(wave, instants, system)
         shape = np.cos(angle.radians)
-        rotation = angle.radians - math.radians(wave.angle_deg)
         for harmonic in wave.harmonics:
+            rotation = angle.radians - math.radians(wave.angle_deg)
             phase = harmonic.order * rotation + math.radians(harmonic.angle_deg)
             shape += harmonic.fraction * self._tone(harmonic, harmonic.modulations, phase, instants)
         return np.asarray(math.sqrt(2) * rms * shape)
@@ -134,21 +138,22 @@ class Signal:
 
     def _modulation(self, waves: Iterable[Modulation], instants: Instants) -> tuple[Floats, Angle]:
         """The relative change of amplitude, and the change of angle."""
-        change, radians, hz, hz_per_s = np.zeros((4, len(self._phases), len(instants)))
+        change, radians, hz, hz_per_s = np.zeros((4, 1, 1))
         for wave in waves:
-            gate = self._gate(wave, instants)
+            if not (gate := self._gate(wave, instants)).any():
+                continue
             phase = instants.radians(wave.frequency_hz, wave.angle_deg)
             swing = gate * (np.cos(phase) if wave.shape == "sine" else square_wave(phase))
-            change += wave.amplitude_depth * swing
-            radians += wave.phase_depth_rad * swing
+            change = change + wave.amplitude_depth * swing
+            radians = radians + wave.phase_depth_rad * swing
             if wave.shape == "sine":
-                hz -= wave.phase_depth_rad * wave.frequency_hz * gate * np.sin(phase)
-                hz_per_s -= wave.phase_depth_rad * math.tau * wave.frequency_hz**2 * swing
+                hz = hz - wave.phase_depth_rad * wave.frequency_hz * gate * np.sin(phase)
+                hz_per_s = hz_per_s - wave.phase_depth_rad * math.tau * wave.frequency_hz**2 * swing
         return change, Angle(radians, hz, hz_per_s)
 
     def _gate(self, event: OnPhases, instants: Instants) -> Bools:
-        on_phase = np.array([phase in event.phases for phase in self._phases])
-        return np.outer(on_phase, event.active(instants.event_s))
+        on_phase = np.array([[phase in event.phases] for phase in self._phases])
+        return np.asarray(on_phase & event.active(instants.event_s))
 
     def _refuse_aliasing(self) -> None:
         """A tone over half the rate would turn up at a frequency that the scenario never gave."""
