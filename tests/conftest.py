@@ -1,11 +1,17 @@
+import io
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from pmu.cli import main
 
 pytest_plugins = ["tests.daemon.rig"]
 
@@ -52,6 +58,22 @@ def pmu(*arguments, cwd=None):
     """Run the program as a user would."""
     command = [sys.executable, "-m", "pmu", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+
+
+def called(*arguments, cwd="."):
+    """Run the program in this process, which saves its start: for commands that only make files."""
+    out, err, status = io.StringIO(), io.StringIO(), 0
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    argv = mock.patch.object(sys, "argv", ["pmu", *map(str, arguments)])
+    with argv, chdir(cwd), redirect_stdout(out), redirect_stderr(err):
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 
 def assert_refused(result, *words):

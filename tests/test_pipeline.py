@@ -1,5 +1,6 @@
 import tracemalloc
 from dataclasses import astuple
+from functools import cache
 from itertools import cycle, pairwise
 
 import numpy as np
@@ -31,6 +32,17 @@ EVENTFUL = cosines(
     np.select([T < 0.3, T < 0.4, T < 0.55], [100, 40, 0], 90),
     2 * np.pi * np.where(T < 0.5, 61.3, 53) * T,
 ) + np.random.default_rng(0).normal(0, 0.1, (3, len(T)))
+(WHOLE,) = blocks(EVENTFUL, RATE_HZ)
+
+
+def results(stage, method, source):
+    pipeline = Pipeline(voltage_plan(60, 3, *method))
+    return [astuple(record) for record in run_stage(getattr(pipeline, stage), source)]
+
+
+@cache
+def results_in_one_block(stage, method):
+    return results(stage, method, [WHOLE])
 
 
 @pytest.mark.parametrize(
@@ -40,15 +52,13 @@ EVENTFUL = cosines(
 )
 @given(sizes=st.lists(st.integers(0, 500), min_size=1, max_size=8).filter(any))
 def test_block_size_changes_no_bit_of_a_result(stage, method, sizes):
-    plan = voltage_plan(60, 3, *method)
-    (whole,) = blocks(EVENTFUL, RATE_HZ)
     edges, size = [0], cycle(sizes)
     while edges[-1] < len(T):
         edges.append(edges[-1] + next(size))
-    pieces = [Block(a, EVENTFUL[:, a:b], whole.timebase) for a, b in pairwise(edges)]
-    expected, got = (run_stage(getattr(Pipeline(plan), stage), s) for s in ([whole], pieces))
+    pieces = [Block(a, EVENTFUL[:, a:b], WHOLE.timebase) for a, b in pairwise(edges)]
+    expected = results_in_one_block(stage, method)
     assert len(expected) >= 4
-    np.testing.assert_equal([astuple(r) for r in got], [astuple(r) for r in expected])
+    np.testing.assert_equal(results(stage, method, pieces), expected)
 
 
 def test_no_window_spans_a_gap():

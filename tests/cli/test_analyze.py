@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.conftest import assert_refused, pmu
+from tests.conftest import assert_refused, called
 from tests.records import START_S, write_record
 from tests.signals import times
 
@@ -16,7 +16,7 @@ def read_table(path):
 
 
 def analyze(recording, folder, *options):
-    result = pmu("analyze", recording, "--out", folder, *options)
+    result = called("analyze", recording, "--out", folder, *options)
     assert (result.returncode, result.stderr) == (0, "")
     lines = (folder / "spectrum.jsonl").read_text("utf-8").splitlines()
     return read_table(folder / "phasors.csv"), [json.loads(line) for line in lines]
@@ -114,7 +114,7 @@ def test_a_high_nominal_voltage_makes_a_low_line_dead(tmp_path):
 def test_results_are_replaced_only_when_asked(tmp_path):
     cfg = write_record(tmp_path, times(1200, 0.5))
     (tmp_path / "phasors.csv").write_text("mine")
-    assert_refused(pmu("analyze", cfg, "--out", tmp_path), "already exists", "--force")
+    assert_refused(called("analyze", cfg, "--out", tmp_path), "already exists", "--force")
     assert (tmp_path / "phasors.csv").read_text() == "mine"
     assert "Vpos_mag" in analyze(cfg, tmp_path, "--force")[0]
 
@@ -141,5 +141,5 @@ def test_results_are_replaced_only_when_asked(tmp_path):
 def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
     write_record(tmp_path, times(1200, 0.5))
     (tmp_path / "notes.pdf").touch()
-    assert_refused(pmu("analyze", *arguments, "--out", "a/b", cwd=tmp_path), words)
+    assert_refused(called("analyze", *arguments, "--out", "a/b", cwd=tmp_path), words)
     assert not (tmp_path / "a").exists()

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.conftest import assert_refused, pmu
+from tests.conftest import assert_refused, called
 from tests.records import CHANNELS, START_S, write_record
 from tests.signals import cosines, times
 from tests.timebase.pulses import EDGES, pulses, true_times
@@ -48,7 +48,7 @@ def record(
 def analyze(cfg, *options, true_hz=50.2, nominal_hz=50):
     out = cfg.parent / "out"
     options = ("--no-components", "--force", "--nominal-frequency", nominal_hz, *options)
-    result = pmu("analyze", cfg, "--out", out, "--pps-channel", "gps 1pps", *options)
+    result = called("analyze", cfg, "--out", out, "--pps-channel", "gps 1pps", *options)
     assert result.returncode == 0, result.stderr
     table = np.genfromtxt(out / "phasors.csv", delimiter=",", names=True)
     t = np.rint((table["time"] - START_S) * nominal_hz) / nominal_hz
@@ -140,5 +140,5 @@ def test_poor_time_is_said_to_be(tmp_path, options, note, states):
 )
 def test_a_channel_that_gives_no_time_is_refused(tmp_path, options, name, words):
     cfg = record(tmp_path, 4, **options)
-    assert_refused(pmu("analyze", cfg, "--out", tmp_path / "out", "--pps-channel", name), *words)
+    assert_refused(called("analyze", cfg, "--out", tmp_path / "out", "--pps-channel", name), *words)
     assert not (tmp_path / "out").exists()

@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from tests.conftest import ROOT, assert_refused, pmu
+from tests.conftest import ROOT, assert_refused, called
 from tests.records import START_S, write_record
 from tests.signals import cosines, times
 
@@ -14,7 +14,7 @@ TAU = 2 * np.pi
 
 
 def analyze(recording, folder, *options):
-    result = pmu("analyze", recording, "--out", folder / "out", *options)
+    result = called("analyze", recording, "--out", folder / "out", *options)
     assert (result.returncode, result.stderr) == (0, "")
     found = {"summary": json.loads((folder / "out/summary.json").read_text("utf-8"))}
     for name in ("spectrum", "events", "aggregates"):
@@ -24,7 +24,7 @@ def analyze(recording, folder, *options):
 
 
 def scenario(name, folder, *options):
-    assert pmu("synth", name, "--out", folder / "s.cfg", *options).returncode == 0
+    assert called("synth", name, "--out", folder / "s.cfg", *options).returncode == 0
     return analyze(folder / "s.cfg", folder)
 
 
@@ -176,7 +176,7 @@ def test_thresholds_come_from_a_configuration_file(tmp_path):
     assert [event["kind"] for event in found["events"]] == ["rvc"]
     assert found["spectrum"][0]["channels"]["VA"]["components"] is None
     settings.write_text("[power_quality]\ndip = 75")
-    assert_refused(pmu("analyze", cfg, "--out", tmp_path, "--config", settings), "dip_percent")
+    assert_refused(called("analyze", cfg, "--out", tmp_path, "--config", settings), "dip_percent")
 
 
 def test_a_recording_of_noise_has_no_components_and_no_events(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from pmu.cli.common import ESTIMATOR_HELP
 from pmu.phasor.estimators import METHODS
 from tests.cli.test_analyze import analyze, read_table
-from tests.conftest import assert_refused, pmu
+from tests.conftest import assert_refused, called
 from tests.records import write_record
 from tests.signals import cosines, times
 
@@ -76,14 +76,14 @@ def test_a_field_record_gives_its_listed_values(recordings, tmp_path, name):
 def test_a_bad_table_is_refused_by_its_key(tmp_path, text, words):
     (tmp_path / "pmu.toml").write_text(text)
     options = ("--config", tmp_path / "pmu.toml", "--estimator", "ackermann")
-    assert_refused(pmu("conformance", *options), words)
+    assert_refused(called("conformance", *options), words)
 
 
 def test_several_estimators_give_one_table_and_report(tmp_path):
     (tmp_path / "pmu.toml").write_text('[estimators.fast]\nmethod = "ackermann"\norder = 1')
     options = ("--quick", "--sample-rate", 3200, "--rate", 25, "--config", tmp_path / "pmu.toml")
     names = ("--estimator", "annex, dft", "--estimator", "fast")
-    result = pmu("conformance", *options, *names, "--out", tmp_path)
+    result = called("conformance", *options, *names, "--out", tmp_path)
     assert (result.returncode, result.stderr) == (1, "")
     rows = re.findall(r"^(\w+) +(\d+) of 13 ", result.stdout, re.M)
     assert rows[:2] == [("annex", "13"), ("dft", "10")] and rows[2][0] == "fast"

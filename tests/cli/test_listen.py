@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.conftest import assert_refused, pmu
+from tests.conftest import assert_refused, called
 from tests.daemon.clients import command, tshark
 from tests.foreign import SECOND, cfg2, cfg3, data, run
 
@@ -20,7 +20,7 @@ def table(path):
 def listen(tmp_path):
     def listen(*parts, options=()):
         (tmp_path / "in.bin").write_bytes(b"".join(parts))
-        return pmu("listen", "in.bin", "--out", "out.csv", *options, cwd=tmp_path)
+        return called("listen", "in.bin", "--out", "out.csv", *options, cwd=tmp_path)
 
     return listen
 
@@ -38,7 +38,7 @@ REAL = {
 
 @pytest.mark.parametrize("name", REAL)
 def test_real_streams_have_the_listed_values_and_wiresharks(captures, tmp_path, name):
-    result = pmu("listen", captures / f"{name}.bin", "--out", tmp_path / "out.csv")
+    result = called("listen", captures / f"{name}.bin", "--out", tmp_path / "out.csv")
     assert (result.returncode, result.stderr) == (0, "")
     rows = table(tmp_path / "out.csv")
     count, time_s, phasor, *expected = REAL[name]
@@ -78,7 +78,7 @@ def test_integers_are_scaled_and_what_must_not_be_used_is_left_empty(listen, tmp
 
 def test_the_terminal_has_a_line_for_each_frame(tmp_path):
     (tmp_path / "in.bin").write_bytes(b"".join(cfg3("V\x1b[2J")) + data(1, stat=0x2804))
-    assert pmu("listen", tmp_path / "in.bin").stdout == (
+    assert called("listen", tmp_path / "in.bin").stdout == (
         "2023-11-14 22:13:20.020000  FIELD  49.9300 Hz  +0.250 Hz/s  [unsynchronised]  "
         "[trigger_frequency]  V [2J 5000.000 V +22.918°  TAP 25\n"
     )
@@ -136,6 +136,6 @@ def test_no_file_is_overwritten_and_a_bad_source_is_named(listen, tmp_path):
     (tmp_path / "out.csv").write_text("mine")
     assert_refused(listen(cfg2(), data(0)), "out.csv already exists")
     assert (tmp_path / "out.csv").read_text() == "mine"
-    assert_refused(pmu("listen", tmp_path / "no.bin"), "no.bin: No such file")
+    assert_refused(called("listen", tmp_path / "no.bin"), "no.bin: No such file")
     for source in ("http://127.0.0.1:1", "tcp://127.0.0.1:99999", "tcp://:1"):
-        assert_refused(pmu("listen", source), "expected tcp://HOST:PORT")
+        assert_refused(called("listen", source), "expected tcp://HOST:PORT")

@@ -6,12 +6,12 @@ import pytest
 
 from pmu.synth.scenario import shipped_scenarios
 from tests.cli.test_analyze import analyze, read_table
-from tests.conftest import ROOT, assert_refused, pmu
+from tests.conftest import ROOT, assert_refused, called
 from tests.signals import cosines, times
 
 
 def synth(*arguments, cwd):
-    result = pmu("synth", *arguments, cwd=cwd)
+    result = called("synth", *arguments, cwd=cwd)
     assert (result.returncode, result.stderr) == (0, "")
     return result.stdout
 
@@ -38,7 +38,7 @@ def test_csv_and_comtrade_hold_the_closed_form(tmp_path):
 def test_analysis_of_the_demonstration_agrees_with_its_truth(tmp_path):
     synth("demo", "--out", "d.cfg", "--sample-rate", 4000, "--truth", "t.csv", cwd=tmp_path)
     truth = read_table(tmp_path / "t.csv")
-    table, spectra = analyze(tmp_path / "d.cfg", tmp_path)
+    table, spectra = analyze(tmp_path / "d.cfg", tmp_path, "--no-components", "--no-report")
     assert list(table) == list(truth)
     assert len(spectra) == 299
 
@@ -76,7 +76,7 @@ def test_the_scenario_in_the_docs_works(tmp_path):
     ],
 )
 def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
-    assert_refused(pmu("synth", *arguments, cwd=tmp_path), words)
+    assert_refused(called("synth", *arguments, cwd=tmp_path), words)
     assert not list(tmp_path.iterdir())
 
 

@@ -40,8 +40,9 @@ def gain(factor):
 
 @pytest.mark.parametrize(("performance_class", "highest_hz"), [("P", 62), ("M", 65)])
 def test_a_time_error_of_30_microseconds_fails(monkeypatch, performance_class, highest_hz):
-    checks = run(performance_class, 60, estimator=plant(monkeypatch, late_s=30e-6))
-    assert {("Frequency", "TVE"), ("Magnitude", "TVE"), ("Harmonics", "TVE")} <= failed(checks)
+    names = ["Frequency", "Magnitude", "Harmonics"]
+    checks = run(performance_class, 60, estimator=plant(monkeypatch, late_s=30e-6), only=names)
+    assert {(name, "TVE") for name in names} <= failed(checks)
     assert checks["Frequency", "TVE"].worst == pytest.approx(200 * np.pi * highest_hz * 30e-6, 1e-3)
     assert checks["Frequency", "TVE"].at == highest_hz
     assert checks["Frequency", "FE"].passed
@@ -56,7 +57,10 @@ def test_at_50_hz_that_time_error_is_just_inside_the_steady_limit(monkeypatch):
 
 @pytest.mark.parametrize(("performance_class", "nominal_hz"), [("P", 50), ("M", 60)])
 def test_a_gain_error_of_1_1_percent_fails(monkeypatch, performance_class, nominal_hz):
-    checks = run(performance_class, nominal_hz, estimator=plant(monkeypatch, change=gain(1.011)))
+    names = ["Frequency", "Magnitude", "Ramp +1 Hz/s", "Phase modulation"]
+    names += ["Phase step +10°", "Magnitude step +10 %"]
+    estimator = plant(monkeypatch, change=gain(1.011))
+    checks = run(performance_class, nominal_hz, estimator=estimator, only=names)
     assert {("Frequency", "TVE"), ("Magnitude", "TVE"), ("Ramp +1 Hz/s", "TVE")} <= failed(checks)
     assert checks["Magnitude", "TVE"].worst == pytest.approx(1.1, 1e-3)
     assert checks["Phase step +10°", "TVE response"].worst == math.inf
