@@ -1,12 +1,13 @@
 PYTHON ?= python3
 CONFIG ?= config/demo.toml
+STATE ?= state
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cext/*.pyx cext/*.pxi)
 
 .PHONY: run install test lint clean
 
 run: install
-	exec $(BIN)/pmu run --config $(CONFIG) $(ARGS)
+	exec $(BIN)/pmu run --config $(CONFIG) --state $(STATE) $(ARGS)
 
 install: .venv/.installed
 

@@ -185,6 +185,7 @@ def main(folder: Path, span_s: int) -> None:
     )
     (config := folder / "pmu.toml").write_text(text)
     command = [sys.executable, "-m", "pmu", "run", "--config", str(config)]
+    command += ["--state", str(folder / "state")]
     with (
         subprocess.Popen(
             command,

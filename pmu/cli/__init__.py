@@ -11,6 +11,7 @@ from pmu import __version__
 from pmu.cli.analyze import analyze
 from pmu.cli.check import check
 from pmu.cli.conformance import conformance
+from pmu.cli.export import export
 from pmu.cli.fit import fit
 from pmu.cli.listen import listen
 from pmu.cli.modes import modes
@@ -26,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, listen, analyze, modes, fit, conformance, synth):
+for command in (run, check, export, listen, analyze, modes, fit, conformance, synth):
     app.command()(command)
 
 

@@ -22,8 +22,14 @@ def run(
         typer.Option(metavar="FILE", help="A TOML file. [default: a simulated 120 V, 60 Hz feed]"),
     ] = None,
     duration: Duration = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="For the history. [default: $STATE_DIRECTORY or ~/.local/state/pmu]"
+        ),
+    ] = None,
 ) -> None:
-    """Run the daemon: measure, and serve C37.118, ZeroMQ and Prometheus. SIGHUP reloads."""
+    """Run the daemon: measure, record, and serve C37.118, ZeroMQ and HTTP. SIGHUP reloads."""
     signals: set[int] = set()  # a handler may not take locks, so it only leaves word
     for number in _SIGNALS:
         signal.signal(number, lambda received, _: signals.add(received))
@@ -32,6 +38,7 @@ def run(
     from pmu.config.station import load_station
     from pmu.daemon.logs import background_logging
     from pmu.daemon.service import Daemon
+    from pmu.history.folder import folder_to_write
     from pmu.outputs.terminal import banner, live_view
     from pmu.timebase.clock import SystemClock
 
@@ -47,7 +54,8 @@ def run(
             daemon.request_reload()
         return signal.SIGINT in signals or signal.SIGTERM in signals
 
-    with background_logging(), Daemon(load_station(config, clock), clock, config) as daemon:
+    folder = folder_to_write(state)
+    with background_logging(), Daemon(load_station(config, clock), clock, config, folder) as daemon:
         print(banner(daemon.state, daemon.endpoints), flush=True)
         gc.freeze()  # a sweep through every imported module would make a frame late
         with live_view(lambda: daemon.state):

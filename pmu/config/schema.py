@@ -9,6 +9,7 @@ from msgspec import Meta, field
 from pmu.channels import LINE_PAIRS, Kind, NominalFrequency, Phase
 from pmu.config.outputs import FrameRate, OutputsTable
 from pmu.formats.toml import Table
+from pmu.history.settings import HistorySettings
 from pmu.modes.settings import ModesSettings
 from pmu.plan import DEFAULT_ESTIMATOR, MAX_CHANNELS
 from pmu.quality.settings import Amperes, QualitySettings
@@ -98,6 +99,7 @@ class Config(Table, frozen=True, kw_only=True):
     gps: dict[str, Any] | None = None
     power_quality: QualitySettings = QualitySettings()
     modes: ModesSettings = ModesSettings()
+    history: HistorySettings = HistorySettings()
     outputs: OutputsTable = OutputsTable()
     # Each is checked once it has taken the keys that it leaves out from `outputs.c37118`.
     streams: Annotated[tuple[dict[str, Any], ...], Meta(max_length=MAX_STREAMS)] = ()

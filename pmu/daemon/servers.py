@@ -72,6 +72,7 @@ class Servers:
             yield "ZeroMQ", f"{self.zeromq.url}  topics {', '.join(topics)}"
         if http:
             yield "Metrics", f"{http.url}/metrics"
+            yield "Live page", f"{http.url}/"
 
 
 def try_ports(station: Station, running: Station) -> None:

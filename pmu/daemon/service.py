@@ -13,12 +13,14 @@ from typing import Self
 from pmu.config.station import Station
 from pmu.daemon.changes import ChangeCounts
 from pmu.daemon.modes import ModesFeed
+from pmu.daemon.recorder import Recorder
 from pmu.daemon.reload import Reloader
 from pmu.daemon.servers import Servers
 from pmu.daemon.setup import Setup
 from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
 from pmu.errors import InputError
+from pmu.events.capture import Capture, Reach
 from pmu.formats.text import printable
 from pmu.modes.records import Update
 from pmu.outputs import systemd
@@ -26,7 +28,7 @@ from pmu.outputs.incidents import Incidents
 from pmu.outputs.modes import modes_message
 from pmu.outputs.state import LatestModes, Service, State, StreamState
 from pmu.outputs.status import status_message
-from pmu.records import PhasorFrame, QualityRecord
+from pmu.records import PhasorFrame, QualityRecord, SpectrumReport
 from pmu.timebase.clock import HostClock
 from pmu.timebase.mapping import NS_PER_S
 
@@ -38,11 +40,20 @@ log = logging.getLogger(__name__)
 class Daemon:
     """Entering opens every port, or none. `run` then measures."""
 
-    def __init__(self, station: Station, clock: HostClock, path: Path | None = None) -> None:
-        """`path` is the file that a reload reads."""
+    def __init__(
+        self,
+        station: Station,
+        clock: HostClock,
+        path: Path | None = None,
+        folder: Path | None = None,
+    ) -> None:
+        """`path` is the file that a reload reads. With no state `folder`, nothing is kept."""
         self._clock = clock
         self._service = Service(Incidents(clock))
-        self._counts = ChangeCounts(systemd.state_folder())
+        self._counts = ChangeCounts(folder)
+        settings = station.config.history
+        self._recorder = Recorder(folder, settings, clock, self._service) if folder else None
+        self._service.recorder = self._recorder
         self._setup = Setup(station, clock, self._service, self._counts)
         self._servers = Servers(clock)
         self._reloader = Reloader(path, clock, self._servers, self._service)
@@ -75,6 +86,8 @@ class Daemon:
         """Measure until told to stop, or the duration is over, or the source ends."""
         with ExitStack() as stack:
             self._counts.keep(self._setup.station.streams).result()
+            if self._recorder:  # before the worker, whose last records it takes
+                stack.enter_context(self._recorder.running())
             self._start_worker(None)
             stack.callback(lambda: self._worker.close())
             self._start_modes()
@@ -108,9 +121,11 @@ class Daemon:
         for (stream, stage), block in product(setup.urgent_first, blocks):
             for frame in stage.process(block):
                 self._publish_frame(stream, frame)
-                if self._modes and stream is setup.state.streams[0]:
-                    self._modes.add(frame)
-        self._service.dropped_blocks += sum(not self._worker.offer(block) for block in blocks)
+                if stream is setup.state.streams[0]:
+                    self._keep_frame(frame)
+        for block in blocks:
+            self._service.recent.add_block(block)
+            self._service.dropped_blocks += not self._worker.offer(block)
         self._watchdog.note_turn(sum(block.count for block in blocks))
         return True
 
@@ -134,9 +149,15 @@ class Daemon:
         self._setup = new
         if restarts:
             old.acquisition.stop()
+            self._service.recent.blocks.clear()
+        if self._recorder:
+            self._recorder.settings = station.config.history
         self._counts.keep(station.streams)
         if new.state.quality is not old.state.quality:
             self._start_worker(self._worker)
+        else:
+            self._analysed[0] = new.state
+            self._worker.capture(self._reach())
         if new.state.latest_modes is not old.state.latest_modes:
             self._start_modes()
         for name, text in self.endpoints:
@@ -145,11 +166,25 @@ class Daemon:
 
     def _start_worker(self, after: Worker | None) -> None:
         state, plan = self.state, self.state.plan
-        publish = partial(self._publish_quality, state)
-        self._worker = self._service.worker = Worker(plan, publish, self._service.incidents, after)
+        # A worker's records belong to the last configuration that it served.
+        self._analysed = analysed = [state]
+        self._worker = self._service.worker = Worker(
+            plan,
+            lambda record: self._publish_quality(analysed[0], record),
+            partial(self._service.energy.now, state.packer.description),
+            self._reach(),
+            self._service.incidents,
+            after,
+        )
         voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
         if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
             log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
+
+    def _reach(self) -> Reach | None:
+        settings = self._setup.station.config.history
+        if not (self._service.history and settings.waveform_days):
+            return None
+        return Reach(settings.pre_trigger_s, settings.post_trigger_s, settings.max_waveform_s)
 
     def _start_modes(self) -> None:
         before, self._modes = self._modes, None
@@ -177,8 +212,18 @@ class Daemon:
             idcode = stream.idcode
             log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
 
-    def _publish_quality(self, state: State, record: QualityRecord) -> None:
+    def _keep_frame(self, frame: PhasorFrame) -> None:
+        self._service.recent.add_frame(frame)
+        if self._modes:
+            self._modes.add(frame)
+        if self._recorder:
+            self._recorder.offer_frame(self.state.packer, frame)
+
+    def _publish_quality(self, state: State, record: QualityRecord | Capture) -> None:
         self._service.courtesy.give_way()
-        if zeromq := self._servers.zeromq:
-            zeromq.send(*state.messages.quality(record))
-        state.count(record)
+        if not isinstance(record, Capture):
+            if zeromq := self._servers.zeromq:
+                zeromq.send(*state.messages.quality(record))
+            state.count(record)
+        if self._recorder and not isinstance(record, SpectrumReport):
+            self._recorder.offer(state.packer, record)

@@ -7,6 +7,8 @@ from pmu.config.station import Station
 from pmu.config.streams import Stream
 from pmu.daemon.changes import ChangeCounts
 from pmu.formats.messages import Messages
+from pmu.history.packing import Packer
+from pmu.history.schema import Origin
 from pmu.outputs.state import Latest, LatestModes, Service, State, StreamState
 from pmu.pipeline import Pipeline
 from pmu.records import PhasorFrame
@@ -48,13 +50,17 @@ class Setup:
 
         latest = kept.state.quality if kept and kept._analyses_like(station) else Latest()
         messages = Messages(plan, source.simulated, source.replayed, service.sent)
+        origin: Origin = (
+            "replayed" if source.replayed else "simulated" if source.simulated else "measured"
+        )
+        formats = messages, Packer(plan, station.name, source.description, origin)
         same_watch = kept and kept.station.watch == station.watch
         modes = (
             station.config.modes,
             kept.state.latest_modes if kept and same_watch else LatestModes(),
         )
         self.state: State = State(
-            station.name, streams, source, self.acquisition, messages, service, latest, *modes
+            station.name, streams, source, self.acquisition, *formats, service, latest, *modes
         )
 
     def _like(self, wanted: Stream) -> tuple[StreamState | None, Stage[PhasorFrame] | None]:

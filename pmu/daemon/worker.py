@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from pmu.arrays import Floats
 from pmu.daemon.child import Child, Job
+from pmu.events.capture import Capture, Reach
 from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
-from pmu.records import QualityRecord, SpectrumReport
+from pmu.records import QualityRecord
 
 _SLOW_S = 2
 _JOB = Job(
@@ -30,13 +31,19 @@ class Worker(Child):
     def __init__(
         self,
         plan: Plan,
-        publish: Callable[[QualityRecord], None],
+        publish: Callable[[QualityRecord | Capture], None],
+        energy: Callable[[], Floats],
+        reach: Reach | None,
         incidents: Incidents,
         after: "Worker | None" = None,
     ) -> None:
-        self._plan, self._publish, self._before = plan, publish, after
-        self._energy: Floats | None = None
-        super().__init__(_JOB, self._handover, self._note, incidents, after)
+        """Each process starts from the totals that `energy` gives. `reach` is that of captures."""
+        self._reach = reach
+
+        def opening() -> object:
+            return plan, energy(), self._reach, _JOB.max_waiting // 2
+
+        super().__init__(_JOB, opening, publish, incidents, after)
         self.start()
 
     @property
@@ -45,13 +52,7 @@ class Worker(Child):
             return "the power-quality process does not respond"
         return "the power-quality process is being restarted" if self.has_failed else None
 
-    def _handover(self) -> object:
-        before, self._before = self._before, None
-        if before and before._plan.channels == self._plan.channels:
-            self._energy = before._energy
-        return self._plan, self._energy, _JOB.max_waiting // 2
-
-    def _note(self, record: QualityRecord) -> None:
-        self._publish(record)
-        if isinstance(record, SpectrumReport):
-            self._energy = record.energy
+    def capture(self, reach: Reach | None) -> None:
+        """Change the reach, at no cost to the open events and intervals."""
+        self._reach = reach
+        self._items.put([reach])  # even if the queue is full

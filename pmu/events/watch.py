@@ -44,6 +44,10 @@ class Watch:
         )
         self._recent: deque[Span] = deque()
 
+    @property
+    def open_since_ns(self) -> list[int]:
+        return [span.start_ns for span in self._open() if not span.overtaken]
+
     def process(self, stretch: Stretch) -> list[Event]:
         self._quality = stretch.timebase.quality
         done = self._follow([meter.process(stretch) for meter in self._meters])

@@ -19,7 +19,8 @@ from pmu.modes.settings import MAX_SIGNALS, matches
 
 # Flags, and what repeats another signal or is only noise on a balanced grid.
 _NOT_BY_DEFAULT = re.compile(
-    r"(?i)(^|[\W_])(flags?|stat|status|quality|digital\d*|rocof|dfdt|dfreq)(~\d+| \(\d+\))?$"
+    r"(?i)(^|[\W_])(flags?|stat|status|quality|error_bound|digital\d*|rocof|dfdt|dfreq)"
+    r"(~\d+| \(\d+\))?$"
     r"|[VI](neg|zero)\d*_(mag|ang)$"
 )
 

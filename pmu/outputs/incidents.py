@@ -26,6 +26,8 @@ Incident = Literal[
     "modes_hung",
     "modes_pmu_lost",
     "pipeline_stalled",
+    "history_failed",
+    "waveform_skipped",
 ]
 INCIDENTS: tuple[Incident, ...] = get_args(Incident)
 

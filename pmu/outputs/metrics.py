@@ -44,9 +44,8 @@ class _StateCollector(Collector):
         self._quality = QualityMetrics(state)
 
     def collect(self) -> Iterator[Metric]:
-        parts = [
-            part(self._state) for part in (_identity, _health, time_metrics, _streams, _phasors)
-        ]
+        makers = (_identity, _health, _history, time_metrics, _streams, _phasors)
+        parts = [make(self._state) for make in makers]
         for metric in chain(*parts, self._quality.collect(), modes_metrics(self._state)):
             self._state.service.courtesy.give_way()
             if metric.samples:
@@ -101,6 +100,16 @@ def _health(state: State) -> Iterator[Metric]:
         buckets=list(zip(bounds, accumulate(counters.latency_counts.copy()), strict=True)),
         sum_value=counters.latency_sum_s,
     )
+
+
+def _history(state: State) -> Iterator[Metric]:
+    if (history := state.service.history) is None:
+        return
+    yield gauge("history_up", "0 while nothing can be recorded.", not history.problem)
+    sizes = {"database": history.database_bytes, "waveforms": history.waveforms.size_bytes}
+    yield gauges("history_bytes", "What the history takes on disk.", sizes.items(), label="part")
+    dropped = history.dropped.copy().total()
+    yield CounterMetricFamily("pmu_history_dropped_total", "Records that were not kept.", dropped)
 
 
 def _streams(state: State) -> Iterator[Metric]:

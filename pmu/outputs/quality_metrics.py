@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import get_args
 
-from prometheus_client.core import CounterMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pmu.outputs.gauges import UNITS, gauge, gauges
 from pmu.outputs.state import State
@@ -39,7 +39,7 @@ class QualityMetrics:
         self._loads = [load.name for load in state.plan.wiring.loads]
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._values, self._nominals, self._flags, self._totals):
+        for part in (self._values, self._nominals, self._flags, self._totals, self._energy):
             yield from part()
 
     def _values(self) -> Iterator[Metric]:
@@ -78,12 +78,19 @@ class QualityMetrics:
         for kind in get_args(EventKind):
             events.add_metric([kind], self._state.service.events[kind])
         yield events
-        energy = CounterMetricFamily(
-            "pmu_active_energy_joules_total", "Since the start.", labels=["load", "direction"]
-        )
-        if report := self._state.report:
-            for load, totals in zip(self._loads, report.energy, strict=True):
+
+    def _energy(self) -> Iterator[Metric]:
+        """A crash sets the reading back a little, which a counter would count as all of it anew."""
+        state, labels = self._state, ["load", "direction"]
+        name = "pmu_active_energy"
+        counted = CounterMetricFamily(f"{name}_joules_total", "Since the start.", labels=labels)
+        read = GaugeMetricFamily(f"{name}_reading_joules", "Across restarts.", labels=labels)
+        if report := state.report:
+            earlier = state.service.energy.at_start(state.packer.description)
+            for load, totals, before in zip(self._loads, report.energy, earlier, strict=True):
                 for direction in ("import", "export"):
-                    watt_hours = totals[ENERGY_COLUMNS.index(f"active_{direction}")]
-                    energy.add_metric([load, direction], watt_hours * _SECONDS_PER_HOUR)
-        yield energy
+                    at = ENERGY_COLUMNS.index(f"active_{direction}")
+                    read.add_metric([load, direction], totals[at] * _SECONDS_PER_HOUR)
+                    since_start = (totals[at] - before[at]) * _SECONDS_PER_HOUR
+                    counted.add_metric([load, direction], since_start)
+        yield from (counted, read)

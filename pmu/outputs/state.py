@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +12,15 @@ from pmu.acquisition import Acquisition
 from pmu.config.streams import Stream
 from pmu.driver import SourceInfo
 from pmu.formats.messages import Messages
+from pmu.history.energy import EnergyBook
+from pmu.history.packing import Packer
+from pmu.history.settings import HistorySettings
+from pmu.history.waveforms import Waveforms
 from pmu.modes.records import Update
 from pmu.modes.settings import ModesSettings
 from pmu.outputs.courtesy import Courtesy
 from pmu.outputs.incidents import Incidents
+from pmu.outputs.recent import Recent
 from pmu.plan import Plan
 from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.standard import latency_limit_s
@@ -28,6 +34,11 @@ _NO_TIME = TimeQuality(state="unlocked", source="none")
 LATENCY_BOUNDS_S = (0.02, 0.025, 0.0275, 0.03, 1 / 30, 0.036, 0.04, 0.05, 0.1, 0.25, 1.0)
 
 
+class Peer(Protocol):
+    address: str
+    streaming: bool
+
+
 @dataclass
 class Counters:
     """Of one stream. Each has one writer, so none needs a lock."""
@@ -36,12 +47,16 @@ class Counters:
     flagged_frames: int = 0
     skipped_frames: int = 0  # never measured, for a gap in the samples
     late_frames: int = 0  # past the latency limit of the class
-    clients: int = 0
+    peers: tuple[Peer, ...] = ()  # the C37.118 clients
     refused_clients: int = 0
     unsent_frames: int = 0  # kept from a client that had stopped reading
     ignored_commands: int = 0
     latency_sum_s: float = 0.0
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
+
+    @property
+    def clients(self) -> int:
+        return len(self.peers)
 
 
 class Process(Protocol):
@@ -50,6 +65,17 @@ class Process(Protocol):
 
 
 class WorkerProcess(Process, Protocol):
+    @property
+    def problem(self) -> str | None: ...
+
+
+class Recording(Protocol):
+    folder: Path
+    settings: HistorySettings
+    waveforms: Waveforms
+    database_bytes: int
+    dropped: Counter[str]
+
     @property
     def problem(self) -> str | None: ...
 
@@ -69,8 +95,16 @@ class Service:
     subscribers: int = 0
     worker: WorkerProcess | None = None
     modes_process: Process | None = None
+    recorder: Recording | None = None
+    energy: EnergyBook = field(default_factory=lambda: EnergyBook({}))
+    recent: Recent = field(default_factory=Recent)
     stalled: bool = False  # the frame thread is held up
     reload_refusal: str | None = None  # of the last reload
+
+    @property
+    def history(self) -> Recording | None:
+        """The recorder, unless it is switched off."""
+        return self.recorder if self.recorder and self.recorder.settings.enabled else None
 
 
 @dataclass
@@ -146,6 +180,7 @@ class State:
     source: SourceInfo
     acquisition: Acquisition
     messages: Messages
+    packer: Packer
     service: Service
     quality: Latest
     modes_settings: ModesSettings
@@ -218,8 +253,10 @@ class State:
             self.quality.aggregates[record.interval] = record
         elif isinstance(record, Event):
             self.service.events[record.kind] += 1
+            self.service.recent.events.append((self.packer.description, self.packer.event(record)))
         else:
             self.quality.report = record
+            self.service.energy.note(self.packer.description, record.energy)
             self.service.spectrum_reports += 1
             spoiled = record.flags & (Flag.MISSING | Flag.CLIPPED)
             skipped = self.plan.quality.components and not (spoiled or any(record.components))

@@ -11,7 +11,7 @@ from pmu.timebase.receiver import GpsStatus
 
 
 def status_message(state: State) -> bytes:
-    supervisor = state.acquisition.supervisor
+    supervisor, history = state.acquisition.supervisor, state.service.history
     return state.messages.encode(
         "status",
         state.acquisition.now_ns(),
@@ -27,6 +27,8 @@ def status_message(state: State) -> bytes:
         problem=state.problem,
         source_problem=supervisor.problem,
         source_restarts=supervisor.restarts,
+        recording=bool(history and not history.problem),
+        history_problem=history and history.problem,
         gps=_gps_status(state.acquisition.gps),
         frames=state.counters.frames,
         skipped_frames=state.counters.skipped_frames,
@@ -43,6 +45,8 @@ def status_line(state: State) -> str:
         parts = [f"Measuring: {state.source.description}", f"time {frame.time_quality.state}"]
         parts += [f"{frame.frequency_hz:.2f} Hz"] * math.isfinite(frame.frequency_hz)
     parts.append(f"C37.118 clients: {state.clients}")
+    if (history := state.service.history) and (problem := history.problem):
+        parts.append(f"not recording: {problem}")
     if any(stream.changing for stream in state.streams):
         parts.append("a new configuration is about to take effect")
     if refusal := state.service.reload_refusal:

@@ -3,7 +3,6 @@
 import logging
 import os
 import socket
-from pathlib import Path
 from typing import TextIO
 
 log = logging.getLogger(__name__)
@@ -35,8 +34,3 @@ def is_journal(file: TextIO) -> bool:
     except (OSError, ValueError):
         return False
     return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
-
-
-def state_folder() -> Path | None:
-    folders = os.environ.get("STATE_DIRECTORY")
-    return Path(folders.partition(":")[0]) if folders else None

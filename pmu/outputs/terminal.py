@@ -32,6 +32,8 @@ def banner(state: State, endpoints: list[tuple[str, str]]) -> str:
         ("Measuring", f"{channels} at {plan.nominal_frequency_hz} Hz, {streams}"),
         *endpoints,
     ]
+    if history := state.service.history:
+        rows.append(("History", str(history.folder)))
     lines = [f"pmu {__version__}: {state.station}", *(f"  {k:11}{v}" for k, v in rows)]
     return "\n".join(map(printable, lines))
 

@@ -21,11 +21,10 @@ from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.interpolation import REACH
 from pmu.stream.stage import Stage
-from pmu.stream.timeline import Timeline
+from pmu.stream.timeline import MAX_STEP_NS, Timeline
 from pmu.timebase.mapping import NS_PER_S
 
 _HISTORY_NS = NS_PER_S // 5  # of the tracked frequency, for its running median
-_MAX_STEP_NS = 5_000_000  # of time, inside a run; the next cycle must still come later
 
 
 class QualityStage:
@@ -36,7 +35,8 @@ class QualityStage:
         self.energy = EnergyMeter(len(plan.wiring.loads))
         self.frequency = FrequencyCounter(plan)
         self.aggregator = Aggregator(len(plan.channels))
-        self._runs = Stage(plan, lambda plan, first: _Run(self, plan, first), _MAX_STEP_NS)
+        self.open_since_ns: list[int] = []  # the starts of the events under way
+        self._runs = Stage(plan, lambda plan, first: _Run(self, plan, first), MAX_STEP_NS)
 
     def process(self, block: Block) -> list[QualityRecord]:
         return self._runs.process(block)
@@ -98,6 +98,7 @@ class _Run:
             pass
         self._watch(self._buffer.end_index)
         self._count(self._timebase.time_ns(self._buffer.end_index))
+        self._stage.open_since_ns = []
         return [*self._ready, *(event for watch in self._watches for event in watch.finish())]
 
     def _step(self) -> bool:
@@ -131,6 +132,7 @@ class _Run:
         for watch in self._watches:
             self._ready += watch.process(stretch)
         self._watched_index = horizon
+        self._stage.open_since_ns = [at for watch in self._watches for at in watch.open_since_ns]
 
     def _report(self, window: Window) -> None:
         measures, stage = self._meter.measure(window), self._stage

@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 from pmu.plan import Plan
 from pmu.stream.block import Block
-from pmu.stream.timeline import step_ns
+from pmu.stream.timeline import follows
 
 Record = TypeVar("Record")
 
@@ -52,7 +52,7 @@ class Stage(Generic[Record]):
         if not block.count:
             return []
         records = []
-        if self._run is None or not self._follows(block):
+        if self._run is None or not follows(self._last, block, self._max_step_ns):
             records = self.finish()
             self._run = self._start_run(self._plan, block)
         self._last = block
@@ -61,9 +61,3 @@ class Stage(Generic[Record]):
     def finish(self) -> list[Record]:
         run, self._run = self._run, None
         return [] if run is None else run.finish()
-
-    def _follows(self, block: Block) -> bool:
-        last = self._last
-        if last is None or block.first_index != last.end_index:
-            return False
-        return abs(step_ns(last.timebase, block.timebase, block.first_index)) <= self._max_step_ns

@@ -1,9 +1,12 @@
 """The time bases that a stage has been given, so that each sample keeps its own."""
 
+import math
 from collections import deque
 
 from pmu.stream.block import Block
 from pmu.timebase.mapping import TimeBase
+
+MAX_STEP_NS = 5_000_000  # of time, if the next cycle is still to come later
 
 
 class Timeline:
@@ -30,6 +33,13 @@ class Timeline:
         before = self.current
         index, self.current = self._ahead.popleft()
         return self.current.time_ns(index), step_ns(before, self.current, index)
+
+
+def follows(last: Block | None, block: Block, max_step_ns: float = math.inf) -> bool:
+    """Whether there is no gap between the two, and no greater step of time."""
+    if last is None or block.first_index != last.end_index:
+        return False
+    return abs(step_ns(last.timebase, block.timebase, block.first_index)) <= max_step_ns
 
 
 def step_ns(before: TimeBase, after: TimeBase, index: int) -> int:

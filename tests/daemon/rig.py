@@ -25,12 +25,12 @@ from tests.daemon.clients import (
 class Rig:
     """The whole daemon on free ports, in a thread, on a clock that the test moves."""
 
-    def __init__(self, stack, config, clock):
+    def __init__(self, stack, config, clock, folder):
         self._stack = stack
         self.clock = clock
         self.config = config
         self.daemon = daemon = stack.enter_context(
-            Daemon(load_station(config, clock), clock, config)
+            Daemon(load_station(config, clock), clock, config, folder)
         )
         self.stop = stop = threading.Event()
         self.running = stack.enter_context(ThreadPoolExecutor()).submit(daemon.run, stop.is_set)
@@ -97,12 +97,12 @@ def warnings(caplog):
 def start(tmp_path):
     with ExitStack() as stack:
 
-        def start(config="", scenario=None, outputs=FREE_PORTS, clock=None):
+        def start(config="", scenario=None, outputs=FREE_PORTS, clock=None, folder=None):
             if scenario:
                 (tmp_path / "scenario.toml").write_text(scenario)
                 config = f'source.scenario = "scenario.toml"\n{config}'
             (tmp_path / "pmu.toml").write_text(config + outputs)
-            return Rig(stack, tmp_path / "pmu.toml", clock or SteppedClock())
+            return Rig(stack, tmp_path / "pmu.toml", clock or SteppedClock(), folder)
 
         yield start
 

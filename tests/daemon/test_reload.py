@@ -1,6 +1,7 @@
 import json
 import socket
 import struct
+from functools import partial
 
 import numpy as np
 import pytest
@@ -158,8 +159,8 @@ def test_a_shorter_list_cuts_off_those_who_are_no_longer_on_it(start, reload):
     assert gets_nothing(struck.socket) and not waiting_datagrams(by_udp.socket)
 
 
-def test_the_change_count_outlasts_a_restart(start, tmp_path, monkeypatch, warnings):
-    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path))
+def test_the_change_count_outlasts_a_restart(start, tmp_path, warnings):
+    start = partial(start, outputs=f"history.enabled = false{FREE_PORTS}", folder=tmp_path)
     counts = [
         change_count(start(LIGHT + text)) for text in ("", "", VA, VA, VA.replace("10", "11"))
     ]

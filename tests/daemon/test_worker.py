@@ -19,7 +19,9 @@ def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
         unstuck.wait()
         reports.append(report)
 
-    worker = Worker(voltage_plan(50), publish, Incidents(FreeClock()))
+    worker = Worker(
+        voltage_plan(50), publish, lambda: np.zeros((0, 6)), None, Incidents(FreeClock())
+    )
     taken = list(takewhile(worker.offer, blocks(SAMPLES, 1000, 20)))
     unstuck.set()
     worker.close()

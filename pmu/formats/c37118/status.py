@@ -88,10 +88,10 @@ def time_stat(quality: TimeQuality) -> Stat:
 
 
 def time_flags(quality: TimeQuality) -> int:
-    return _LEAP_FLAGS[quality.leap] | _clock_code(quality)
+    return _LEAP_FLAGS[quality.leap] | clock_code(quality)
 
 
-def _clock_code(quality: TimeQuality) -> int:
+def clock_code(quality: TimeQuality) -> int:
     if quality.locked:
         return 0
     if quality.error_bound_ns is None or quality.error_bound_ns > _CLOCK_BOUNDS_NS[-1]:

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
 from pmu.arrays import Floats
 from pmu.channels import UNITS, Channel
+from pmu.formats.c37118.status import clock_code
 from pmu.formats.comtrade.rows import row_type
+from pmu.formats.moments import moment
+from pmu.formats.text import printable
 from pmu.stream.block import Block
 from pmu.timebase.mapping import TimeBase
 
 MAX_ROWS = 2**32 - 1
 
-# The largest code of each format. The next one up or down marks a missing value.
 _LARGEST_CODES = {"ASCII": 99998, "BINARY": 2**15 - 1, "BINARY32": 2**31 - 1}
+_MISSING_CODES = {"ASCII": 99999, "BINARY": -(2**15), "BINARY32": -(2**31)}
 
 
 class ComtradeWriter:
@@ -41,21 +43,33 @@ class ComtradeWriter:
         # A coarser tick keeps a long file's timestamps within 32 bits.
         self._tick_us = math.ceil(1e6 * row_count / timebase.sample_rate_hz / (MAX_ROWS - 1))
 
-    def write_header(self, path: Path, station: str, nominal_frequency_hz: int) -> None:
+    def write_header(
+        self,
+        path: Path,
+        station: str,
+        nominal_frequency_hz: int,
+        device: str = "pmu",
+        trigger_ns: int | None = None,
+    ) -> None:
         modern = self._format in ("BINARY32", "FLOAT32")
         count = len(self._channels)
-        since_1970 = timedelta(microseconds=self._timebase.origin_ns // 1000)
-        start = f"{datetime(1970, 1, 1, tzinfo=UTC) + since_1970:%d/%m/%Y,%H:%M:%S.%f}"
-        lines = [f"{station},pmu,{2013 if modern else 1999}", f"{count},{count}A,0D"]
+        origin_ns = self._timebase.origin_ns
+        times = [
+            f"{moment(at):%d/%m/%Y,%H:%M:%S.%f}" for at in (origin_ns, trigger_ns or origin_ns)
+        ]
+        lines = [f"{_field(station)},{device},{2013 if modern else 1999}", f"{count},{count}A,0D"]
         for row, channel in enumerate(self._channels):
             scale, limit = float(self._scales[row]), int(self._limits[row])
+            # The start is in whole microseconds, so the skew takes the rest.
+            skew_us = 1e6 * channel.skew_s + origin_ns % 1000 / 1000
             lines.append(
-                f"{row + 1},{channel.name},{channel.phase or ''},,{UNITS[channel.kind]},"
-                f"{scale!r},0,0,{-limit},{limit},1,1,P"
+                f"{row + 1},{_field(channel.name)},{channel.phase or ''},,{UNITS[channel.kind]},"
+                f"{scale!r},0,{round(skew_us, 3):.10g},{-limit},{limit},1,1,P"
             )
         rate = f"{self._timebase.sample_rate_hz!r},{self._row_count}"
-        lines += [str(nominal_frequency_hz), "1", rate, start, start, self._format]
-        lines += [str(self._tick_us), *(["0,0", "0,0"] if modern else [])]
+        lines += [str(nominal_frequency_hz), "1", rate, *times, self._format]
+        lines.append(str(self._tick_us))
+        lines += ["0,0", f"{clock_code(self._timebase.quality):X},0"] if modern else []
         path.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
 
     def write_data(self, path: Path, blocks: Iterable[Block]) -> None:
@@ -66,7 +80,8 @@ class ComtradeWriter:
                 ticks = np.rint(index * ticks_per_row)
                 stored = block.samples.T / self._scales
                 if self._format != "FLOAT32":
-                    stored = np.rint(stored)
+                    known = np.isfinite(stored)
+                    stored = np.where(known, np.rint(stored), _MISSING_CODES[self._format])
                 if self._format == "ASCII":
                     table = np.column_stack([index + 1, ticks, stored])
                     np.savetxt(file, table, fmt="%d", delimiter=",", newline="\r\n")
@@ -74,3 +89,8 @@ class ComtradeWriter:
                     rows = np.zeros(block.count, row_type(self._format, len(self._channels), 0))
                     rows["number"], rows["timestamp"], rows["analog"] = index + 1, ticks, stored
                     file.write(rows.tobytes())
+
+
+def _field(text: str) -> str:
+    """The format has no way to quote a separator."""
+    return printable(text).replace(",", "_")

@@ -39,6 +39,7 @@ class Client(ABC):
     def __init__(self, clients: "Clients", host: str, port: int, transport_name: str) -> None:
         self.clients, self.host = clients, host
         self.name = client_name(transport_name, host, port)
+        self.address = f"{transport_name}://{endpoint(host, port)}"
         self.streaming = False
         self.heard_ns = clients.clock.monotonic_ns()  # its last command
         self.budget = clients.new_budget()
@@ -140,7 +141,7 @@ class Clients:
             self.refuse(client.name, client.host, f"max_clients is {limit}")
         else:
             self._all.add(client)
-            self.frames.stream.counters.clients = len(self._all)
+            self.frames.stream.counters.peers = tuple(self._all)
             if (leavings := self._leavings.get(client.host)) and leavings.spent:
                 client.note("c37118_reconnecting", "keeps reconnecting")
             else:
@@ -156,7 +157,7 @@ class Clients:
         if client not in self._all:
             return
         self._all.remove(client)
-        self.frames.stream.counters.clients = len(self._all)
+        self.frames.stream.counters.peers = tuple(self._all)
         client.close()
         leavings = self._leavings.get(client.host)
         leavings = leavings or Budget(self.clock, _LEAVINGS_PER_S, _BURST_LEAVINGS)
@@ -210,7 +211,7 @@ class Clients:
     def close(self) -> None:
         while self._all:
             self._all.pop().close()
-        self.frames.stream.counters.clients = 0
+        self.frames.stream.counters.peers = ()
 
     def _tell(self, client: Client, news: str) -> None:
         if not self._lines.spent:

@@ -1,0 +1,56 @@
+"""`pmu export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, cast, get_args
+
+import typer
+
+from pmu.cli.common import Force, check_choice, progress_line
+from pmu.cli.period import End, Last, Start, StateFolder, parse_period
+from pmu.formats.staging import staged
+from pmu.formats.text import printable
+
+
+def export(
+    what: Annotated[
+        str,
+        typer.Argument(
+            metavar="WHAT", help="phasors, events, or aggregates: 3s, 10s, 10min or 2h."
+        ),
+    ],
+    start: Start = None,
+    end: End = None,
+    last: Last = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GLOB", help="Such as '*.rms'; may be repeated. [default: all]"),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="[default: standard output]")
+    ] = None,
+    state: StateFolder = None,
+    force: Force = False,
+) -> None:
+    """Write the daemon's history as CSV: all of it, or a range. The daemon may be running."""
+    from pmu.formats.moments import LATEST_NS
+    from pmu.history.export import Export
+    from pmu.history.folder import folder_to_read
+    from pmu.history.reader import History
+    from pmu.history.settings import Series
+
+    check_choice("WHAT", what, get_args(Series))
+    start_ns, end_ns = parse_period(start, end, last)
+    with History(folder_to_read(state)) as history:
+        span_ns = (start_ns or 0, LATEST_NS if end_ns is None else end_ns)
+        table = Export(history, cast(Series, what), span_ns, columns or [])
+        if out is None:
+            table.write(sys.stdout, lambda share: None)
+            return
+        with (
+            progress_line() as show,
+            staged([out], force) as [draft],
+            draft.open("w", encoding="utf-8", newline="") as file,
+        ):
+            count = table.write(file, lambda share: show("Writing", share))
+    print(printable(f"Wrote {count:,} row{'s' * (count != 1)} from {history.folder} to {out}"))

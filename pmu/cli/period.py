@@ -1,0 +1,48 @@
+"""The options that choose a history, and a part of it."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmu.errors import InputError
+
+StateFolder = Annotated[
+    Path | None,
+    typer.Option(
+        "--state",
+        metavar="DIR",
+        help="The daemon's state folder. [default: $STATE_DIRECTORY, or the one of ./state, "
+        "~/.local/state/pmu and /var/lib/pmu that has a history]",
+    ),
+]
+Start = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="Such as 2026-03-01 or 2026-03-01T22:30; UTC unless it says."
+    ),
+]
+End = Annotated[str | None, typer.Option(metavar="TIME", help="As --start.")]
+Last = Annotated[
+    str | None,
+    typer.Option(metavar="SPAN", help="Such as 90s, 30min, 12h or 7d, up to --end or now."),
+]
+
+
+def parse_period(
+    start: str | None, end: str | None, last: str | None
+) -> tuple[int | None, int | None]:
+    """Its ends in nanoseconds, as far as they are given."""
+    from pmu.formats.moments import parse_duration, parse_moment
+
+    start_ns = None if start is None else parse_moment("--start", start)
+    end_ns = None if end is None else parse_moment("--end", end)
+    if last is not None:
+        if start is not None:
+            raise InputError("--start and --last each say where to start; expected one of them")
+        end_ns = time.time_ns() if end_ns is None else end_ns
+        start_ns = max(0, end_ns - parse_duration("--last", last))
+    if start_ns is not None and end_ns is not None and end_ns <= start_ns:
+        raise InputError(f"--end: {end} is not after the start")
+    return start_ns, end_ns

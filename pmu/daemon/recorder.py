@@ -1,0 +1,194 @@
+"""Writes the history from a thread of its own. No state of the disk can hold up its callers."""
+
+import logging
+import sqlite3
+import threading
+from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import groupby, islice
+from pathlib import Path
+
+from pmu.errors import InputError, explain
+from pmu.events.capture import Capture
+from pmu.history.backlog import Backlog
+from pmu.history.energy import EnergyBook
+from pmu.history.folder import DATABASE
+from pmu.history.packing import Packer
+from pmu.history.reader import History
+from pmu.history.settings import HistorySettings
+from pmu.history.waveforms import Waveforms
+from pmu.history.writer import DAY_NS, MEGABYTE, Writer
+from pmu.outputs.access import Budget
+from pmu.outputs.recent import MAX_EVENTS
+from pmu.outputs.state import Service
+from pmu.records import Aggregate, Event, PhasorFrame
+from pmu.timebase.clock import Clock
+from pmu.timebase.mapping import NS_PER_S
+
+_TICK_S = 0.2
+_FINISHING_S = 20
+_FRAMES_AT_ONCE = 30
+_MAX_WAITING = 15_000  # frames, and as many other records
+_MAX_WAITING_CAPTURE_BYTES = 2**27
+_HUNG_NS = 60 * NS_PER_S
+_EXPIRY_NS = 60 * NS_PER_S
+# A line that is disturbed all the time must not wear out the flash.
+_CAPTURED_SHARE, _CAPTURED_BURST_S = 0.05, 600
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    def __init__(
+        self, folder: Path, settings: HistorySettings, clock: Clock, service: Service
+    ) -> None:
+        """It gives the service the stored energy and the latest events."""
+        self.folder, self.settings = folder, settings  # the second may be changed
+        self.waveforms = Waveforms(folder)
+        self.database_bytes = 0
+        self.dropped = Counter[str]()  # by cause; each has one writer
+        self._clock, self._service = clock, service
+        self._frames: deque[tuple[Packer, PhasorFrame]] = deque()
+        self._others: deque[tuple[Packer, Aggregate | Event]] = deque()
+        self._captures: deque[tuple[Packer, Capture]] = deque()
+        self._captured = Budget(clock, _CAPTURED_SHARE, _CAPTURED_BURST_S)
+        self._backlog, self._closing = Backlog(), threading.Event()
+        self._writer: Writer | None = None
+        self._failure: str | None = None
+        self._busy_since_ns: int | None = None
+        self._trusted_ns: int | None = None  # the time of a frame, if its error is bounded
+        self._expired_ns = 0
+        if settings.enabled:
+            # The first commit tells of any trouble.
+            with suppress(InputError, OSError), History(folder) as history:
+                service.energy = EnergyBook(history.energies())
+                service.recent.events.extend(history.latest_events(MAX_EVENTS))
+        self._written_energy = service.energy.totals
+
+    @property
+    def problem(self) -> str | None:
+        since_ns = self._busy_since_ns
+        if since_ns is not None and self._clock.monotonic_ns() - since_ns > _HUNG_NS:
+            return f"{self.folder}: the disk does not answer"
+        return self._failure
+
+    def offer_frame(self, packer: Packer, frame: PhasorFrame) -> None:
+        settings = self.settings
+        self._trusted_ns = None if frame.time_quality.error_bound_ns is None else frame.time_ns
+        if settings.enabled and settings.phasor_days:
+            if len(self._frames) < _MAX_WAITING:
+                self._frames.append((packer, frame))
+            else:
+                self.dropped["frames"] += 1
+
+    def offer(self, packer: Packer, record: Aggregate | Event | Capture) -> None:
+        settings = self.settings
+        if isinstance(record, Capture):
+            waiting_bytes = sum(each.samples.nbytes for _, each in self._captures.copy())
+            if self._captured.spent or waiting_bytes >= _MAX_WAITING_CAPTURE_BYTES:
+                self.dropped["others"] += 1
+                news = "Waveforms come faster than they are kept; events go without."
+                self._service.incidents.note("waveform_skipped", news)
+            else:
+                self._captured.spend(record.duration_s)
+                self._captures.append((packer, record))
+        elif settings.enabled and settings.days(
+            "events" if isinstance(record, Event) else record.interval
+        ):
+            if len(self._others) < _MAX_WAITING:
+                self._others.append((packer, record))
+            else:
+                self.dropped["others"] += 1
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        thread = threading.Thread(target=self._run, name="history", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            self._closing.set()
+            thread.join(_FINISHING_S)
+
+    def _run(self) -> None:
+        self._store()  # at once, so that a bad folder shows at the start
+        stored_ns, closing = self._clock.monotonic_ns(), False
+        while not closing:
+            closing = self._closing.wait(_TICK_S)
+            self._take()
+            soon = self._backlog.urgent and not self._failure
+            waited_s = (self._clock.monotonic_ns() - stored_ns) / NS_PER_S
+            if closing or waited_s >= (1 if soon else self.settings.commit_s):
+                stored_ns = self._clock.monotonic_ns()
+                self._store()
+        self._release()
+
+    def _take(self) -> None:
+        give_way = self._service.courtesy.give_way
+        frames = (self._frames.popleft() for _ in range(len(self._frames)))
+        for packer, pairs in groupby(frames, lambda pair: pair[0]):
+            while some := [frame for _, frame in islice(pairs, _FRAMES_AT_ONCE)]:
+                give_way()
+                self._backlog.add_frames(packer, some)
+        while self._others:
+            give_way()
+            self._backlog.add(*self._others.popleft())
+        while self._captures:
+            self._backlog.captures.append(self._captures.popleft())
+
+    def _store(self) -> None:
+        self._busy_since_ns = self._clock.monotonic_ns()
+        try:
+            settings = self.settings
+            if settings.enabled or self._writer:  # once more, if it has just been switched off
+                self._write(settings)
+            if not settings.enabled:
+                self._backlog, self._failure = Backlog(), None
+                self._release()
+        except Exception as error:  # whatever it is, the frames go on and we try again
+            in_sqlite = isinstance(error, sqlite3.Error)
+            self._failure = f"{self.folder / DATABASE}: {error}" if in_sqlite else explain(error)
+            self.dropped["failed"] += self._backlog.salvage()
+            self._service.incidents.note("history_failed", f"Recording stops: {self._failure}.")
+            self._release()
+        else:
+            if self._failure:
+                log.info("Recording goes on.")
+            self._failure = None
+        self._busy_since_ns = None
+
+    def _write(self, settings: HistorySettings) -> None:
+        if not (self._writer and self._writer.in_place):
+            self._release()
+            self.waveforms.scan()
+            self._writer = Writer(self.folder)
+            self.waveforms.tidy()
+        writer, backlog, totals = self._writer, self._backlog, self._service.energy.totals
+        self._expire(writer, settings)  # first, since it may make room
+        added = {key: total - self._written_energy.get(key, 0) for key, total in totals.items()}
+        writer.commit(backlog.entries, {key: amount for key, amount in added.items() if amount})
+        self._written_energy = totals
+        backlog.clear()
+        writer.shrink(settings)
+        self.database_bytes = writer.size_bytes
+        while backlog.captures:
+            how = settings.waveform_format.upper(), self._service.courtesy.give_way
+            self.waveforms.write(*backlog.captures[0], *how)
+            backlog.captures.pop(0)
+            self.waveforms.prune(0, settings.max_waveforms_mb * MEGABYTE)
+
+    def _expire(self, writer: Writer, settings: HistorySettings) -> None:
+        """By trusted time only: a host clock that is years off must not wipe the history."""
+        now_ns = self._trusted_ns
+        if now_ns is not None and abs(now_ns - self._expired_ns) >= _EXPIRY_NS:
+            oldest_ns = now_ns - round(settings.waveform_days * DAY_NS)
+            self.waveforms.prune(oldest_ns, settings.max_waveforms_mb * MEGABYTE)
+            writer.expire(settings, now_ns)
+            self._expired_ns = now_ns
+
+    def _release(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer:
+            with suppress(sqlite3.Error, OSError):
+                writer.close()

@@ -1,0 +1,30 @@
+"""The energy totals, which outlast a reload and a restart."""
+
+import numpy as np
+
+from pmu.arrays import Floats
+from pmu.history.schema import Description, Origin
+from pmu.quality.power import ENERGY_COLUMNS
+
+
+class EnergyBook:
+    """By origin and name, so that simulated energy never adds to a real meter's."""
+
+    def __init__(self, stored: dict[tuple[Origin, str], float]) -> None:
+        self._stored = stored
+        self.totals = stored  # replaced, and never changed
+
+    def note(self, description: Description, totals: Floats) -> None:
+        keys = ((description.origin, name) for name in description.energies)
+        self.totals = self.totals | dict(zip(keys, totals.ravel().tolist(), strict=True))
+
+    def now(self, description: Description) -> Floats:
+        return _by_load(self.totals, description)
+
+    def at_start(self, description: Description) -> Floats:
+        return _by_load(self._stored, description)
+
+
+def _by_load(totals: dict[tuple[Origin, str], float], description: Description) -> Floats:
+    flat = [totals.get((description.origin, name), 0.0) for name in description.energies]
+    return np.array(flat).reshape(-1, len(ENERGY_COLUMNS))

@@ -1,0 +1,182 @@
+"""A range of the history as CSV. Where the configuration changed, it has every column of each."""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
+from functools import cache
+from typing import TextIO
+
+import numpy as np
+
+from pmu.arrays import Indices
+from pmu.errors import InputError
+from pmu.formats.moments import utc_text
+from pmu.formats.tables import as_text, polar, seconds, write_header
+from pmu.formats.text import listed
+from pmu.history.reader import History
+from pmu.history.schema import (
+    ENERGY_TYPE,
+    VALUE_TYPE,
+    AggregateRow,
+    Description,
+    PhasorRow,
+    frame_type,
+)
+from pmu.history.settings import Series
+from pmu.history.waveforms import Waveforms
+from pmu.quality.power import ENERGY_COLUMNS
+from pmu.records import Flag
+from pmu.timebase.mapping import NS_PER_S, TIME_STATES
+
+_TRUST = ("time_state", "time_error_bound", "origin")
+_ONLY_IN = {"pst": "10min", "plt": "2h"}
+_OF_EVENTS = (
+    *("time", "utc", "kind", "duration", "extreme", "nominal", "channels", "largest_change"),
+    *("steady_change", "start_missed", "unfinished", "flagged", "flags", "waveforms", *_TRUST),
+)
+
+
+class Export:
+    def __init__(
+        self, history: History, series: Series, span_ns: tuple[int, int], globs: Sequence[str]
+    ) -> None:
+        self._history, self._series, self._span_ns = history, series, span_ns
+        descriptions = history.descriptions(series, *span_ns)
+        if series == "phasors" and not any(len(frames) for _, frames in self._chunks()):
+            descriptions = {}
+        # That no event has happened is an answer, if anything was measured.
+        if not (descriptions or (series == "events" and history.descriptions("10s", *span_ns))):
+            what = {"phasors": "phasors", "events": "measurements"}.get(series, f"{series} values")
+            extent = history.extent("10s" if series == "events" else series)
+            raise InputError(f"{history.folder} has no {what} in that range; it has {extent}")
+        self._stored_rows = sum(descriptions.values())
+        if globs and series in ("events", "10s"):
+            raise InputError(f"--columns: {series} has no columns to choose from")
+
+        names = list(dict.fromkeys(name for each in descriptions for name in self._names(each)))
+        for glob in globs:
+            if not any(_matches(name, [glob]) for name in names):
+                raise InputError(f"--columns: {glob} matches none of {listed(names)}")
+        self._columns = [name for name in names if not globs or _matches(name, globs)]
+        self._places = cache(self._find_places)
+
+    def write(self, file: TextIO, show: Callable[[float], None]) -> int:
+        """Tell the number of rows. `show` gets the share that is done."""
+        if self._series == "events":
+            return self._write_events(file)
+        head, rows = ["time", "frequency", "rocof"], self._frames()
+        if self._series != "phasors":
+            head, rows = ["time", "utc", "flagged", "coverage", "frequency"], self._aggregates()
+        write_header(file, [*head, *self._columns, "flags", *_TRUST])
+        count = 0
+        for done, lines in enumerate(rows, 1):
+            file.writelines(lines)
+            count += len(lines)
+            show(done / self._stored_rows)
+        return count
+
+    def _names(self, description: Description) -> list[str]:
+        if self._series == "phasors":
+            return [f"{name}_{part}" for name in description.phasors for part in ("mag", "ang")]
+        if self._series in ("events", "10s"):
+            return []
+        return [
+            name
+            for name in (*description.values, *description.energies)
+            if _ONLY_IN.get(name.rpartition(".")[2], self._series) == self._series
+        ]
+
+    def _find_places(self, description: Description) -> Indices:
+        """Of the columns among what a row has packed; -1 for one that it lacks."""
+        packed = (*description.values, *description.energies)
+        names = self._names(description) if self._series == "phasors" else packed
+        places = {name: at for at, name in enumerate(names)}
+        return np.array([places.get(name, -1) for name in self._columns], np.intp)
+
+    def _chunks(self) -> Iterator[tuple[Description, np.ndarray]]:
+        start_ns, end_ns = self._span_ns
+        row: PhasorRow
+        for description, row in self._history.rows("phasors", start_ns, end_ns):
+            frames = np.frombuffer(row.packed_frames, frame_type(description))
+            yield (
+                description,
+                frames[(start_ns <= frames["time_ns"]) & (frames["time_ns"] < end_ns)],
+            )
+
+    def _frames(self) -> Iterator[list[str]]:
+        form = "%.10g,%.7g," + "%.7g," * len(self._columns)
+        for description, frames in self._chunks():
+            if not len(frames):
+                continue
+            parts = polar(frames["phasors"].astype(complex)).reshape(len(frames), -1)
+            parts = np.column_stack([parts, np.full(len(frames), np.nan)])
+            rates = frames["frequency_hz"], frames["rocof_hz_per_s"]
+            values = np.column_stack([*rates, parts[:, self._places(description)]]).tolist()
+            stamps = frames[["time_ns", "flags", "time_state", "time_error_ns"]].tolist()
+            lines = [
+                f"{seconds(time_ns)},{_cells(form, row)}{flags},"
+                f"{_trust(description, TIME_STATES[state], error_ns)}\n"
+                for (time_ns, flags, state, error_ns), row in zip(stamps, values, strict=True)
+            ]
+            yield lines
+
+    def _aggregates(self) -> Iterator[list[str]]:
+        form = "%.6g,%.10g," + "".join(
+            "%.12g," if name.endswith(ENERGY_COLUMNS) else "%.7g," for name in self._columns
+        )
+        row: AggregateRow
+        for description, row in self._history.rows(self._series, *self._span_ns):
+            packed = np.concatenate(
+                [
+                    np.frombuffer(row.packed_values, VALUE_TYPE),
+                    np.frombuffer(row.packed_energies, ENERGY_TYPE),
+                    [np.nan],
+                ]
+            )
+            hertz = np.nan if row.frequency_hz is None else row.frequency_hz
+            values = [row.coverage, hertz, *packed[self._places(description)].tolist()]
+            head = f"{seconds(row.time_ns)},{utc_text(row.time_ns)},{bool(row.flags):d}"
+            trust = _trust(description, row.time_state, row.time_error_ns)
+            yield [f"{head},{_cells(form, values)}{_labels(row.flags)},{trust}\n"]
+
+    def _write_events(self, file: TextIO) -> int:
+        waveforms, table = Waveforms(self._history.folder), csv.writer(file, lineterminator="\n")
+        waveforms.scan()
+        table.writerow(_OF_EVENTS)
+        count = 0
+        for description, event in self._history.rows("events", *self._span_ns):
+            table.writerow(
+                [
+                    *(seconds(event.time_ns), utc_text(event.time_ns), event.kind),
+                    *map(_cell, (event.duration_s, event.extreme_v, event.nominal_v)),
+                    as_text(", ".join(event.channel_names)),
+                    *map(_cell, (event.largest_change_v, event.steady_change_v)),
+                    *map(int, (event.start_missed, event.unfinished, bool(event.flags))),
+                    _labels(event.flags),
+                    " ".join(f"{name}.cfg" for name in waveforms.of(event)),
+                    *_trust(description, event.time_state, event.time_error_ns).split(","),
+                ]
+            )
+            count += 1
+        return count
+
+
+def _matches(name: str, globs: Iterable[str]) -> bool:
+    return any(name == glob or fnmatchcase(name.lower(), glob.lower()) for glob in globs)
+
+
+def _cells(form: str, values: Iterable[float]) -> str:
+    return (form % tuple(values)).replace("nan", "").replace("-inf", "").replace("inf", "")
+
+
+def _cell(value: float | None) -> str:
+    return "" if value is None else _cells("%.7g", [value])
+
+
+def _labels(flags: int) -> str:
+    return " ".join(Flag(flags).labels)
+
+
+def _trust(description: Description, state: str, error_ns: float | None) -> str:
+    bound_s = None if error_ns is None else error_ns / NS_PER_S
+    return f"{state},{_cell(bound_s)},{description.origin}"

@@ -1,0 +1,139 @@
+"""The database's tables and rows. Any change to them needs a new `VERSION`, and a migration."""
+
+import sqlite3
+from pathlib import Path
+from typing import Literal, NamedTuple, get_args
+
+import msgspec
+import numpy as np
+
+from pmu.channels import Kind, Phase
+from pmu.errors import InputError
+from pmu.history.settings import Series
+from pmu.records import EventKind, Interval
+from pmu.timebase.mapping import NS_PER_S, TimeState
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"PMUh")
+CHUNK_NS = 10 * NS_PER_S  # no row of phasors crosses a multiple of this
+VALUE_TYPE, ENERGY_TYPE = np.dtype("<f4"), np.dtype("<f8")
+TABLES: dict[Series, str] = {
+    series: f"aggregates_{series}" if series in get_args(Interval) else series
+    for series in get_args(Series)
+}
+
+Origin = Literal["measured", "simulated", "replayed"]
+
+
+class StoredChannel(msgspec.Struct, frozen=True):
+    name: str
+    kind: Kind
+    phase: Phase | None
+    circuit: str
+    nominal_rms: float  # 0 if unknown
+    demand_rms: float
+
+
+class Description(msgspec.Struct, frozen=True, cache_hash=True):
+    """Of one configuration. It names what its rows have packed, so each can be read for ever."""
+
+    station: str
+    source: str
+    origin: Origin
+    nominal_frequency_hz: int
+    channels: tuple[StoredChannel, ...]
+    supplies: tuple[tuple[str, ...], ...]
+    groups: tuple[tuple[str, tuple[str, ...]], ...]  # of three phases: name and channels
+    phasors: tuple[str, ...]
+    values: tuple[str, ...]
+    energies: tuple[str, ...]
+
+
+class AggregateRow(NamedTuple):
+    time_ns: int
+    coverage: float
+    flags: int
+    time_state: TimeState
+    time_error_ns: int | None
+    frequency_hz: float | None
+    packed_values: bytes  # empty in `10s`
+    packed_energies: bytes
+
+
+class EventRow(NamedTuple):
+    time_ns: int
+    kind: EventKind
+    duration_s: float
+    extreme_v: float | None
+    nominal_v: float
+    channels: str  # a JSON list
+    largest_change_v: float | None
+    steady_change_v: float | None
+    start_missed: bool
+    unfinished: bool
+    flags: int
+    time_state: TimeState
+    time_error_ns: int | None
+
+    @property
+    def end_ns(self) -> int:
+        return self.time_ns + round(self.duration_s * NS_PER_S)
+
+    @property
+    def channel_names(self) -> list[str]:
+        return msgspec.json.decode(self.channels, type=list[str])
+
+
+class PhasorRow(NamedTuple):
+    time_ns: int  # of its first frame
+    packed_frames: bytes
+
+
+Row = AggregateRow | EventRow | PhasorRow
+ROW_TYPES: dict[Series, type[Row]] = dict.fromkeys(TABLES, AggregateRow)
+ROW_TYPES |= {"events": EventRow, "phasors": PhasorRow}
+
+
+def frame_type(description: Description) -> np.dtype[np.void]:
+    return np.dtype(
+        [
+            ("time_ns", "<i8"),
+            ("frequency_hz", "<f8"),
+            ("rocof_hz_per_s", "<f4"),
+            ("time_error_ns", "<f4"),  # NaN if unknown
+            ("flags", "<u2"),
+            ("time_state", "u1"),  # locked, holdover, acquiring, unlocked
+            ("phasors", "<c8", (len(description.phasors),)),
+        ]
+    )
+
+
+def create(database: sqlite3.Connection) -> None:
+    statements = [
+        "CREATE TABLE setups (id INTEGER PRIMARY KEY, description TEXT NOT NULL UNIQUE)",
+        "CREATE TABLE energy (origin, name, total, PRIMARY KEY (origin, name))",
+        f"PRAGMA application_id = {APPLICATION_ID}",
+        f"PRAGMA user_version = {VERSION}",
+    ]
+    for series, table in TABLES.items():
+        columns = ", ".join(ROW_TYPES[series]._fields)
+        statements += [
+            f"CREATE TABLE {table} (id INTEGER PRIMARY KEY, setup REFERENCES setups, {columns})",
+            f"CREATE INDEX {table}_by_time ON {table} (time_ns)",
+        ]
+    database.executescript(f"BEGIN; {'; '.join(statements)}; COMMIT")
+
+
+def is_created(database: sqlite3.Connection, path: Path) -> bool:
+    """False if it is still blank. What is not ours, or is a later release's, is refused."""
+    kind, version, tables = database.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master) "
+        "FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if not (kind or version or tables):
+        return False
+    if kind != APPLICATION_ID:
+        raise InputError(f"{path} is another program's database")
+    if version != VERSION:
+        raise InputError(f"{path} has version {version}, and this release knows only {VERSION}")
+    return True

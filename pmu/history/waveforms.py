@@ -1,0 +1,143 @@
+"""The folder of COMTRADE records. Their names are its index, and a `.cfg` marks one as whole."""
+
+import math
+import os
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pmu.events.capture import Capture
+from pmu.formats.comtrade.writer import ComtradeWriter
+from pmu.formats.moments import moment, unix_ns
+from pmu.formats.staging import remove_drafts, staged
+from pmu.history.folder import WAVEFORMS
+from pmu.history.packing import Packer
+from pmu.history.schema import EventRow
+from pmu.stream.block import Block
+from pmu.timebase.mapping import NS_PER_S
+
+MAX_RECORDS = 20_000
+SUFFIXES = (".cfg", ".dat")
+
+_NAME = re.compile(r"(\d{8}T\d{6})_(\d{6})Z_(\d{1,6})ms", re.ASCII)
+_LONGEST_NS = 61 * NS_PER_S
+_VALUES_AT_ONCE = 2**15
+
+
+class Record(NamedTuple):
+    start_ns: int
+    end_ns: int
+    name: str
+    size_bytes: int
+
+
+class Waveforms:
+    """One thread may change it while others look."""
+
+    def __init__(self, state_folder: Path) -> None:
+        self.folder = state_folder / WAVEFORMS
+        self.records: list[Record] = []  # by time; replaced, and never changed
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(record.size_bytes for record in self.records)
+
+    def scan(self) -> None:
+        found = (self._record(path.stem) for path in self.folder.glob("*.cfg"))
+        self.records = sorted(filter(None, found))
+
+    def has(self, name: str) -> bool:
+        return any(record.name == name for record in self.records)
+
+    def of(self, event: EventRow) -> list[str]:
+        """The record of its start; then that of its end, if it outlasts the first."""
+        records = self.records
+
+        def holding(time_ns: int) -> list[Record]:
+            first = bisect_left(records, (time_ns - _LONGEST_NS,))
+            near = records[first : bisect_right(records, (time_ns + 1,))]
+            return [each for each in near if time_ns <= each.end_ns]
+
+        # Of those that overlap, the one that shows most on both sides.
+        def margin_ns(record: Record) -> int:
+            return min(event.time_ns - record.start_ns, record.end_ns - event.end_ns)
+
+        head = max(holding(event.time_ns), key=margin_ns, default=None)
+        tail = max(holding(event.end_ns), key=margin_ns, default=None)
+        chosen = [head] if head and head.end_ns >= event.end_ns else [head, tail]
+        return [record.name for record in chosen if record]
+
+    def tidy(self) -> None:
+        """Remove what a kill has left half written."""
+        remove_drafts(self.folder)
+        for path in self.folder.glob("*.dat"):
+            if _NAME.fullmatch(path.stem) and not path.with_suffix(".cfg").exists():
+                path.unlink()
+
+    def write(
+        self, packer: Packer, capture: Capture, data_format: str, pause: Callable[[], None]
+    ) -> None:
+        """`pause` is called between small steps."""
+        samples, timebase, described = capture.samples, capture.timebase, packer.description
+        length_ms = math.ceil(1000 * capture.duration_s)
+        name = f"{moment(timebase.origin_ns):%Y%m%dT%H%M%S_%f}Z_{length_ms}ms"
+        step = max(1, _VALUES_AT_ONCE // len(samples))
+
+        def blocks() -> Iterator[Block]:
+            for first in range(0, samples.shape[1], step):
+                pause()
+                yield Block(first, samples[:, first : first + step].astype(float), timebase)
+
+        peaks = np.max(
+            [np.abs(b.samples).max(1, initial=0, where=np.isfinite(b.samples)) for b in blocks()], 0
+        )
+        writer = ComtradeWriter(
+            packer.plan.channels, peaks, timebase, samples.shape[1], data_format
+        )
+        device = "pmu" if described.origin == "measured" else f"pmu {described.origin.upper()}"
+        cfg, dat = (self.folder / f"{name}{suffix}" for suffix in SUFFIXES)
+        with staged([dat, cfg], overwrite=True) as [dat_draft, cfg_draft]:
+            writer.write_data(dat_draft, blocks())
+            hertz = described.nominal_frequency_hz
+            writer.write_header(cfg_draft, described.station, hertz, device, capture.trigger_ns)
+            _sync(dat_draft, cfg_draft)
+        _sync(self.folder)
+        others = (record for record in self.records if record.name != name)
+        self.records = sorted(filter(None, [*others, self._record(name)]))
+
+    def prune(self, oldest_ns: int, limit_bytes: float) -> None:
+        records, size_bytes = self.records, self.size_bytes
+        gone: list[Record] = []
+        for record in records:
+            too_many = len(records) - len(gone) > MAX_RECORDS
+            if not (record.end_ns < oldest_ns or size_bytes > limit_bytes or too_many):
+                break
+            gone.append(record)
+            size_bytes -= record.size_bytes
+        for record in gone:
+            for suffix in SUFFIXES:
+                (self.folder / f"{record.name}{suffix}").unlink(missing_ok=True)
+        self.records = records[len(gone) :]
+
+    def _record(self, name: str) -> Record | None:
+        with suppress(OSError, ValueError):
+            if found := _NAME.fullmatch(name):
+                start_ns = unix_ns(datetime.fromisoformat(f"{found[1]}.{found[2]}"))
+                sizes = ((self.folder / f"{name}{each}").stat().st_size for each in SUFFIXES)
+                return Record(start_ns, start_ns + int(found[3]) * 10**6 + 1000, name, sum(sizes))
+        return None
+
+
+def _sync(*paths: Path) -> None:
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
