@@ -24,7 +24,7 @@ kernels = [
 setup(
     packages=[*find_packages(include=["pmu", "pmu.*"]), *RELOCATED],
     package_dir={"pmu": "pmu", **RELOCATED},
-    package_data={"": ["*.html", "*.pyi", "*.toml", "py.typed"]},
+    package_data={"": ["*.html", "static/*", "*.pyi", "*.toml", "py.typed"]},
     include_package_data=False,
     ext_modules=cythonize(
         [*kernels, extension(SHARED, "cext/_shared.c")], shared_utility_qualified_name=SHARED

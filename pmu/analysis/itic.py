@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, figure
+from pmu.formats.pages import BLUE, GREY, ORANGE, RED, Figure, figure
 
 MAX_PLOTTED, MAX_LISTED = 1000, 100
 HEADINGS = ("Duration (s)", "Extreme (%)", "ITIC")
@@ -15,7 +15,7 @@ HEADINGS = ("Duration (s)", "Extreme (%)", "ITIC")
 # Seconds, and percent of nominal.
 _UPPER = ((1 / 6000, 500), (1e-3, 200), (3e-3, 140), (3e-3, 120), (0.5, 120), (0.5, 110))
 _LOWER = ((0.02, 0), (0.02, 70), (0.5, 70), (0.5, 80), (10, 80), (10, 90))
-_COLOURS = {"dip": BLUE, "swell": ORANGE, "interruption": "#c0392b", "transient": "#8e44ad"}
+_COLOURS = {"dip": BLUE, "swell": ORANGE, "interruption": RED, "transient": "#8e44ad"}
 
 
 class Point(NamedTuple):
@@ -60,9 +60,9 @@ class Point(NamedTuple):
         return self.outside + math.atan(abs(self.percent / 100 - 1)) / 2
 
 
-def caption(count: int, outside_count: int) -> str:
+def caption(count: int, outside_count: int, most_listed: int = MAX_LISTED) -> str:
     text = f"Found: {count:,}. Outside the ITIC curve: {outside_count:,}."
-    for most, where in ((MAX_PLOTTED, "plot"), (MAX_LISTED, "table")):
+    for most, where in ((MAX_PLOTTED, "plot"), (most_listed, "table")):
         text += f" The {where} has the worst {most:,}." * (count > most)
     return text
 

@@ -1,7 +1,6 @@
 """The report's figures."""
 
 from collections.abc import Iterator
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,8 @@ from pmu.analysis.spectra import Harmonics
 from pmu.analysis.trends import Trend
 from pmu.arrays import Floats
 from pmu.channels import PHASES, UNITS, Kind
-from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, figure, packed
+from pmu.formats.pages import BLUE, COLOURS, GREY, Figure, figure, packed, plot_text
 
-_COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#c0392b", "#17a2b8", "#7f6000", "#d1589b", "#566")
 _TIME = "Seconds from the first sample"
 _LEAST_TONE_PERCENT = 0.01
 
@@ -101,8 +99,8 @@ class Plots:
     def _styles(self, kind: Kind) -> Iterator[tuple[int, dict[str, Any]]]:
         places = [at for at, channel in enumerate(self._channels) if channel.kind == kind]
         phased = [at for at in places if self._channels[at].phase not in (None, "N")]
-        for at, colour in zip(places, _COLOURS, strict=False):
-            name = escape(self._channels[at].name, quote=False).replace("%{", "%&#123;")
+        for at, colour in zip(places, COLOURS, strict=False):
+            name = plot_text(self._channels[at].name)
             shown = at in (phased or places) or "legendonly"  # a residual would cover its phases
             yield at, {"name": name, "marker": {"color": colour, "size": 4}, "visible": shown}
 

@@ -15,6 +15,7 @@ from pmu.cli.export import export
 from pmu.cli.fit import fit
 from pmu.cli.listen import listen
 from pmu.cli.modes import modes
+from pmu.cli.report import report
 from pmu.cli.run import run
 from pmu.cli.synth import synth
 from pmu.errors import InputError, explain
@@ -27,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, check, export, listen, analyze, modes, fit, conformance, synth):
+for command in (run, check, export, report, listen, analyze, modes, fit, conformance, synth):
     app.command()(command)
 
 

@@ -18,13 +18,14 @@ from pmu.history.packing import Packer
 from pmu.history.reader import History
 from pmu.history.settings import HistorySettings
 from pmu.history.waveforms import Waveforms
-from pmu.history.writer import DAY_NS, MEGABYTE, Writer
+from pmu.history.writer import MEGABYTE, Writer
 from pmu.outputs.access import Budget
-from pmu.outputs.recent import MAX_EVENTS
+from pmu.outputs.courtesy import step_down
+from pmu.outputs.page.recent import MAX_EVENTS
 from pmu.outputs.state import Service
 from pmu.records import Aggregate, Event, PhasorFrame
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import NS_PER_S
+from pmu.timebase.mapping import DAY_NS, NS_PER_S
 
 _TICK_S = 0.2
 _FINISHING_S = 20
@@ -112,6 +113,7 @@ class Recorder:
             thread.join(_FINISHING_S)
 
     def _run(self) -> None:
+        step_down()
         self._store()  # at once, so that a bad folder shows at the start
         stored_ns, closing = self._clock.monotonic_ns(), False
         while not closing:

@@ -16,7 +16,8 @@ from plotly.offline import get_plotlyjs
 
 from pmu.arrays import Floats
 
-BLUE, ORANGE, GREY = "#1f5fae", "#d9730d", "#8792a2"
+BLUE, ORANGE, GREY, RED = "#1f5fae", "#d9730d", "#8792a2", "#c0392b"
+COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", RED, "#17a2b8", "#7f6000", "#d1589b", "#566")
 
 # Plotly's `data` and `layout`; `x` if the traces share it, and `linked` to zoom along with others.
 Figure = dict[str, Any]
@@ -25,6 +26,14 @@ Figure = dict[str, Any]
 class Link(NamedTuple):
     text: str
     path: PurePath  # from the page's folder
+
+
+class Marked(NamedTuple):
+    text: str
+    style: str  # pass, fail or unsure
+
+
+Cell = str | Link | Marked
 
 
 def render(package: str, name: str, plots: object, **fields: str) -> str:
@@ -40,9 +49,9 @@ def render(package: str, name: str, plots: object, **fields: str) -> str:
 class Page:
     """Headings, paragraphs, tables and rows of figures. All text is escaped."""
 
-    def __init__(self, kind: str, title: str) -> None:
+    def __init__(self, kind: str, title: str, for_paper: bool = False) -> None:
         self._fields = {"kind": escape(kind), "title": escape(title)}
-        self._parts: list[str] = []
+        self._parts = ['<div class="paper"></div>'] * for_paper
         self._figures: list[Figure] = []
 
     def heading(self, text: str) -> None:
@@ -51,11 +60,14 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
+    def verdict(self, verdict: Marked) -> None:
+        self._parts.append(f'<p class="verdict">{_cell(verdict)}</p>')
+
     def facts(self, lines: Iterable[tuple[str, str]]) -> None:
         items = "".join(f"<dt>{escape(name)}<dd>{escape(text)}\n" for name, text in lines)
         self._parts.append(f"<dl>\n{items}</dl>")
 
-    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str | Link]]) -> None:
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
         lines = ["".join(f"<th>{escape(cell)}" for cell in headings)]
         lines += ["".join(f"<td>{_cell(cell)}" for cell in row) for row in rows]
         body = "".join(f"<tr>{line}\n" for line in lines)
@@ -74,9 +86,11 @@ class Page:
         return render(__package__, "figures.html", self._figures, body=body, **self._fields)
 
 
-def _cell(cell: str | Link) -> str:
+def _cell(cell: Cell) -> str:
     if isinstance(cell, str):
         return escape(cell)
+    if isinstance(cell, Marked):
+        return f'<span class="{cell.style}">{escape(cell.text)}</span>'
     return f'<a href="./{quote(os.fsencode(cell.path))}">{escape(cell.text)}</a>'
 
 
@@ -86,8 +100,13 @@ def packed(values: Floats, form: str = "f4") -> dict[str, str]:
         return {"dtype": form, "bdata": b64encode(values.astype(f"<{form}").tobytes()).decode()}
 
 
+def plot_text(text: str) -> str:
+    """Plotly reads tags and templates in its text."""
+    return escape(text, quote=False).replace("%{", "%&#123;")
+
+
 def figure(traces: list[dict[str, Any]], x_title: str, y_title: str, **layout: Any) -> Figure:
-    """Plotly reads tags in its text, so a trace's `name` and `text` must be escaped already."""
+    """A trace's `name` and `text` must be `plot_text` already."""
     for axis, title in (("xaxis", x_title), ("yaxis", y_title)):
         layout[axis] = {"title": {"text": escape(title, quote=False)}} | layout.get(axis, {})
     return {"data": traces, "layout": layout}

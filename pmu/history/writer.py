@@ -14,12 +14,11 @@ from pmu.history import schema
 from pmu.history.folder import DATABASE
 from pmu.history.schema import TABLES, Description, Origin, Row
 from pmu.history.settings import HistorySettings, Series
-from pmu.timebase.mapping import NS_PER_S
+from pmu.timebase.mapping import DAY_NS
 
 Entry = tuple[Series, Description, Row]
 Energies = Mapping[tuple[Origin, str], float]
 
-DAY_NS = 86_400 * NS_PER_S
 MEGABYTE = 10**6
 
 _FIRST_PRAGMAS = (

@@ -1,33 +1,51 @@
-"""The read-only HTTP server: `/metrics` and `/healthz`."""
+"""The read-only HTTP server: `/metrics`, `/healthz`, and the live page."""
 
 import io
+import re
 import socket
 import threading
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, BinaryIO, cast
+from urllib.parse import parse_qsl
 
+import msgspec
 from prometheus_client import generate_latest
 
 from pmu.config.outputs import HttpTable
 from pmu.outputs.access import AllowList
+from pmu.outputs.courtesy import step_down
 from pmu.outputs.incidents import Incident
 from pmu.outputs.listening import endpoint, listen
 from pmu.outputs.metrics import make_registry
+from pmu.outputs.page.files import record_reply, static_files, static_reply
+from pmu.outputs.page.snapshot import Snapshots
+from pmu.outputs.replies import NOT_FOUND, Reply, reply_of, text_reply
 from pmu.outputs.state import State
 from pmu.timebase.clock import Clock
 from pmu.timebase.mapping import NS_PER_S
 
 _MAX_REQUEST_BYTES = 2**16
 _LONGEST_VISIT_NS = 10 * NS_PER_S
+_SLOWEST_BYTES_PER_S = 20_000
 _POLL_S = 0.1
-_TEXT = "text/plain; charset=utf-8"
+_RECORDS = "/records/"
+_HEADERS = {
+    "Cache-Control": "no-cache",
+    "X-Content-Type-Options": "nosniff",
+    # Plotly writes styles, and saves pictures through blobs.
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data: blob:; base-uri 'none'; form-action 'none'",
+}
+_JSON = "application/json"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class HttpServer(ThreadingHTTPServer):
     """When it is full, the oldest visit ends, so that slow clients cannot lock out a scrape."""
+
+    request_queue_size = 64  # a browser opens several connections at once
 
     def __init__(self, settings: HttpTable, state: State, clock: Clock) -> None:
         listener = listen("outputs.http", settings)
@@ -40,31 +58,40 @@ class HttpServer(ThreadingHTTPServer):
         self._visits_lock = threading.Lock()
         self._rendering = threading.Lock()  # one thread at a time competes with the frames
         self.update(settings, state)
-        threading.Thread(
-            target=self.serve_forever, args=[_POLL_S], name="http", daemon=True
-        ).start()
+        threading.Thread(target=self._serve, name="http", daemon=True).start()
 
     def update(self, settings: HttpTable, state: State) -> None:
         self._state, self._registry = state, make_registry(state)
+        self._snapshots = Snapshots(state)
         self._hosts, self._max_clients = AllowList(settings.allow), settings.max_clients
 
     def close(self) -> None:
         self.shutdown()
         self.server_close()
 
-    def answer(self, request: socket.socket, path: str) -> tuple[HTTPStatus, str, bytes]:
-        state = self._state
-        if path == "/metrics":
-            with self._rendering:
-                if request not in self._visits:  # or a flood would pile up threads here
-                    raise ConnectionAbortedError
-                return HTTPStatus.OK, _METRICS, generate_latest(self._registry)
-        if path == "/healthz" and (problem := state.problem):
-            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, f"{problem}\n".encode()
+    def answer(
+        self, request: socket.socket, target: str, known_tag: str | None
+    ) -> AbstractContextManager[Reply]:
+        path, _, query = target.partition("?")
+        if file := static_files().get(path):
+            return static_reply(file, known_tag)
+        if path.startswith(_RECORDS) and (history := self._state.service.history):
+            return record_reply(history.waveforms, path.removeprefix(_RECORDS))
         if path == "/healthz":
-            return HTTPStatus.OK, _TEXT, b"ok\n"
-        index = f"{state.station}: {state.source.description}\n/metrics\n/healthz\n"
-        return HTTPStatus.OK if path == "/" else HTTPStatus.NOT_FOUND, _TEXT, index.encode()
+            problem = self._state.problem
+            status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
+            return nullcontext(text_reply(status, problem or "ok"))
+        with self._rendering:
+            if request not in self._visits:  # or a flood would pile up threads here
+                raise ConnectionAbortedError
+            return nullcontext(self._render(path, dict(parse_qsl(query))))
+
+    def allow_for(self, request: socket.socket, size_bytes: int) -> None:
+        """A large reply gets more time."""
+        with self._visits_lock:
+            if visit := self._visits.get(request):
+                more_s = size_bytes // _SLOWEST_BYTES_PER_S
+                self._visits[request] = visit[0], visit[1] + more_s * NS_PER_S
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         if (host := client_address[0]) not in self._hosts:
@@ -95,6 +122,23 @@ class HttpServer(ThreadingHTTPServer):
     def note(self, kind: Incident, host: str, what: str) -> None:
         self._state.service.incidents.note(kind, f"HTTP client {host} {what}.", host)
 
+    def _serve(self) -> None:
+        step_down()  # each visit's thread inherits that
+        self.serve_forever(_POLL_S)
+
+    def _render(self, path: str, query: dict[str, str]) -> Reply:
+        if path == "/metrics":
+            return reply_of(generate_latest(self._registry), _METRICS)
+        if path == "/events.json":
+            return reply_of(msgspec.json.encode(self._snapshots.events()), _JSON)
+        if path != "/live.json":
+            return NOT_FOUND
+        view, trend_s = query.get("view", "0"), query.get("seconds", "1")
+        if not all(re.fullmatch("[0-9]{1,4}", each) for each in (view, trend_s)):
+            return text_reply(HTTPStatus.BAD_REQUEST, "view and seconds must be whole numbers")
+        live = self._snapshots.live(int(view), max(int(trend_s), 1))
+        return reply_of(msgspec.json.encode(live), _JSON)
+
     def _cut_off(self, request: socket.socket) -> None:
         host, _ = self._visits.pop(request)
         with suppress(OSError):
@@ -118,14 +162,16 @@ class _Handler(BaseHTTPRequestHandler):
             self.handle_one_request()
 
     def do_GET(self) -> None:
-        status, content_type, body = self.server.answer(self.request, self.path.partition("?")[0])
-        self.send_response(status)
-        self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("X-Content-Type-Options", "nosniff")
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
+        known_tag = self.headers.get("If-None-Match")
+        with self.server.answer(self.request, self.path, known_tag) as reply:
+            self.server.allow_for(self.request, reply.size_bytes)
+            self.send_response(reply.status)
+            length = {"Content-Length": str(reply.size_bytes)} if reply.exact else {}
+            for header in (_HEADERS | reply.headers | length).items():
+                self.send_header(*header)
+            self.end_headers()
+            if self.command == "GET":
+                reply.write(cast(BinaryIO, self.wfile))
 
     def do_HEAD(self) -> None:
         self.do_GET()

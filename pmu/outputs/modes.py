@@ -1,6 +1,7 @@
 """The daemon's oscillation modes, as a message and as metrics."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from prometheus_client.core import Metric
 
@@ -13,14 +14,18 @@ _NO_ESTIMATE = dict.fromkeys(("start", "end", "used", "sample_rate", "band"))
 
 
 def modes_message(state: State, update: Update) -> bytes:
+    fields = modes_fields(state, update)
+    return state.messages.encode("modes", update.time_ns, update.time_quality, **fields)
+
+
+def modes_fields(state: State, update: Update) -> dict[str, Any]:
     if found := update.estimate:
         fields = estimate_fields(found)
         for mode, its_fields in zip(found.modes, fields["modes"], strict=True):
             its_fields["low_damping"] = _is_low(state, mode)
     else:
         fields = _NO_ESTIMATE | {"signals": [], "left_out": {}, "modes": []}
-    fields |= {"problem": update.problem, "lost_pmus": update.lost}
-    return state.messages.encode("modes", update.time_ns, update.time_quality, **fields)
+    return fields | {"problem": update.problem, "lost_pmus": update.lost}
 
 
 def modes_metrics(state: State) -> Iterator[Metric]:

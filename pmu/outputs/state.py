@@ -20,7 +20,7 @@ from pmu.modes.records import Update
 from pmu.modes.settings import ModesSettings
 from pmu.outputs.courtesy import Courtesy
 from pmu.outputs.incidents import Incidents
-from pmu.outputs.recent import Recent
+from pmu.outputs.page.recent import Recent
 from pmu.plan import Plan
 from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.standard import latency_limit_s

@@ -11,30 +11,32 @@ from pmu.timebase.receiver import GpsStatus
 
 
 def status_message(state: State) -> bytes:
+    stamp = state.acquisition.now_ns(), state.time_quality
+    return state.messages.encode("status", *stamp, **status_fields(state))
+
+
+def status_fields(state: State) -> dict[str, Any]:
     supervisor, history = state.acquisition.supervisor, state.service.history
-    return state.messages.encode(
-        "status",
-        state.acquisition.now_ns(),
-        state.time_quality,
-        pmu_version=__version__,
-        station=state.station,
-        source=state.source.description,
-        sample_rate=state.source.sample_rate_hz,
-        nominal_frequency=state.plan.nominal_frequency_hz,
-        frame_rate=state.plan.frame_rate,
-        units={name: UNITS[kind] for name, kind in state.plan.phasor_kinds},
-        measuring=state.frame is not None and not supervisor.problem,
-        problem=state.problem,
-        source_problem=supervisor.problem,
-        source_restarts=supervisor.restarts,
-        recording=bool(history and not history.problem),
-        history_problem=history and history.problem,
-        gps=_gps_status(state.acquisition.gps),
-        frames=state.counters.frames,
-        skipped_frames=state.counters.skipped_frames,
-        clients=state.clients,
-        streams=[*map(_stream_status, state.streams)],
-    )
+    return {
+        "pmu_version": __version__,
+        "station": state.station,
+        "source": state.source.description,
+        "sample_rate": state.source.sample_rate_hz,
+        "nominal_frequency": state.plan.nominal_frequency_hz,
+        "frame_rate": state.plan.frame_rate,
+        "units": {name: UNITS[kind] for name, kind in state.plan.phasor_kinds},
+        "measuring": state.frame is not None and not supervisor.problem,
+        "problem": state.problem,
+        "source_problem": supervisor.problem,
+        "source_restarts": supervisor.restarts,
+        "recording": bool(history and not history.problem),
+        "history_problem": history and history.problem,
+        "gps": _gps_status(state.acquisition.gps),
+        "frames": state.counters.frames,
+        "skipped_frames": state.counters.skipped_frames,
+        "clients": state.clients,
+        "streams": [*map(_stream_status, state.streams)],
+    }
 
 
 def status_line(state: State) -> str:

@@ -9,11 +9,10 @@ from pathlib import Path
 
 from pmu.errors import InputError
 from pmu.formats.text import decode, read_small_file
-from pmu.timebase.mapping import NS_PER_S, Leap
+from pmu.timebase.mapping import DAY_NS, NS_PER_S, Leap
 
 SYSTEM_LIST = Path("/usr/share/zoneinfo/leap-seconds.list")
 _NTP_TO_UNIX_S = 2_208_988_800
-_DAY_NS = 86_400 * NS_PER_S
 _WARNING_NS = 60 * NS_PER_S
 _MUDDLE_NS = 3 * NS_PER_S
 _LATE_NEWS_NS = 10 * NS_PER_S
@@ -43,7 +42,7 @@ class Leaps:
 
     def announce(self, elapsed_ns: int, change_s: int) -> None:
         """Today ends with that leap, if it ends a month."""
-        midnight_ns = ((elapsed_ns - self.offset_ns) // _DAY_NS + 1) * _DAY_NS
+        midnight_ns = ((elapsed_ns - self.offset_ns) // DAY_NS + 1) * DAY_NS
         if change_s and _starts_month(midnight_ns):
             self._known.setdefault(midnight_ns, change_s)
 
@@ -74,7 +73,7 @@ class Leaps:
                 return "insert_pending" if change_s > 0 else "delete_pending", due_ns
             if self._awaited_ns == midnight_ns and 0 <= elapsed_ns - due_ns < _LATE_NEWS_NS:
                 self._make(midnight_ns)
-        today_ns = (elapsed_ns - self.offset_ns) // _DAY_NS * _DAY_NS
+        today_ns = (elapsed_ns - self.offset_ns) // DAY_NS * DAY_NS
         change_s = self._known.get(today_ns, 0)
         return "inserted" if change_s > 0 else "deleted" if change_s else None, None
 
@@ -83,7 +82,7 @@ class Leaps:
         self.offset_ns += self._known[midnight_ns] * NS_PER_S
 
     def _midnight_ns(self, elapsed_ns: int) -> int:
-        return (elapsed_ns - self.offset_ns + _DAY_NS // 2) // _DAY_NS * _DAY_NS
+        return (elapsed_ns - self.offset_ns + DAY_NS // 2) // DAY_NS * DAY_NS
 
 
 def _starts_month(midnight_ns: int) -> bool:

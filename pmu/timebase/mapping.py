@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 NS_PER_S = 1_000_000_000
+DAY_NS = 86_400 * NS_PER_S
 
 TimeState = Literal["locked", "holdover", "acquiring", "unlocked"]
 Leap = Literal["insert_pending", "inserted", "delete_pending", "deleted"]

@@ -1,0 +1,1 @@
+"""`pmu report`: the history against EN 50160 and IEEE 519."""

@@ -1,0 +1,188 @@
+"""The compliance report, as one page for the screen and for paper."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pmu import __version__
+from pmu.analysis import itic
+from pmu.compliance import ieee519, plots, words
+from pmu.compliance.assessment import Assessment, Finding
+from pmu.compliance.judge import Verdict
+from pmu.compliance.rule import Rule
+from pmu.compliance.subjects import Subject
+from pmu.compliance.values import Values
+from pmu.formats.moments import utc_text
+from pmu.formats.pages import Cell, Marked, Page
+from pmu.formats.text import listed
+from pmu.history.reader import History
+from pmu.history.schema import EventRow
+
+_PERCENTILES = {"Lowest": 0, "5 %": 5, "Median": 50, "95 %": 95, "99 %": 99, "Highest": 100}
+_UNITS = {"frequency": " (Hz)", "voltage": " (V)", "plt": ""}
+_STYLES = {"pass": "pass", "fail": "fail"}
+_MAX_EVENTS_LISTED = 25
+
+
+def as_html(history: History, assessment: Assessment) -> str:
+    page = Page("Compliance report", assessment.described.station, for_paper=True)
+    if warning := words.WARNINGS.get(assessment.described.origin):
+        page.verdict(Marked(warning, "unsure"))
+    for standard, verdict in assessment.verdicts.items():
+        page.verdict(_marked(verdict, f"{standard}: {verdict}"))
+    page.facts(words.facts(assessment))
+    sections = words.sections(assessment)
+    for (standard, names), findings in sections.items():
+        page.heading(f"{standard}: {names}")
+        if basis := _basis(findings[0], assessment):
+            page.paragraph(basis)
+        rows = words.summary_rows(findings)
+        page.table(words.HEADINGS, [[*row[:-1], _marked(row[-1])] for row in rows])
+        for reason in words.reasons(findings):
+            page.paragraph(reason)
+    _method(page, assessment)
+    _course(page, history, assessment)
+    for (standard, names), findings in sections.items():
+        _harmonics(page, f"{standard}: harmonics of {names}", findings)
+    _events(page, history, assessment)
+    page.paragraph(f"pmu {__version__}. The instrument is not certified.")
+    return page.html()
+
+
+def _marked(verdict: Verdict | str, text: str = "") -> Marked:
+    return Marked(text or verdict, _STYLES.get(verdict, "unsure"))
+
+
+def _basis(finding: Finding, assessment: Assessment) -> str:
+    subject, own = finding.subject, assessment.limits.ieee519
+    if not subject.channels:
+        return ""
+    parts = [f"A bus of {subject.bus_v / 1000:g} kV between lines" if subject.bus_v else ""]
+    if bases := ", ".join(dict.fromkeys(f"{base:.6g}" for base in subject.bases if base)):
+        is_current = subject.kind == "current"
+        parts.append(f"maximum demand {bases} A" if is_current else f"nominal {bases} V")
+    if subject.kind == "current" and own.short_circuit_ratio:
+        parts.append(f"short-circuit ratio {own.short_circuit_ratio:g}")
+    if finding.rule.standard == ieee519.NAME:
+        parts.append(f"edition {own.edition}")
+    text = "; ".join(filter(None, parts))
+    return f"{text[:1].upper()}{text[1:]}." if text else ""
+
+
+def _method(page: Page, assessment: Assessment) -> None:
+    limits = assessment.limits
+    page.heading("How to read this")
+    page.paragraph(
+        "A statistic such as “95 %/week, 10 min” means that in each week, 95 % of the 10-minute "
+        "values must be within the limit. Each row shows the worst channel in its worst week or "
+        "day: its value at that percentile, the share of its values within the limit, and the "
+        "share of the time that was measured."
+    )
+    page.paragraph(
+        "Values flagged for a dip, a swell, an interruption, a gap or clipping are left out. A "
+        f"pass needs {limits.min_coverage_percent:g} % of the time measured, and "
+        f"{limits.min_valid_percent:g} % free of flags. With less, a limit fails only if no "
+        "values in the gaps could save it. EN 50160 gives its share of the frequency for a year; "
+        "here it is that of the period."
+    )
+    if any(each.rule.overridden for each in assessment.findings):
+        page.paragraph("* marks a limit from the limits file, in place of the standard's.")
+
+
+def _course(page: Page, history: History, assessment: Assessment) -> None:
+    """Each quantity once, over the whole period."""
+    courses: dict[tuple[Subject, str], list[Rule]] = defaultdict(list)
+    for each in assessment.findings:
+        if each.rule.quantity != "harmonic" and each.rule.interval != "3s":
+            courses[each.subject, words.quantity_name(each.rule)].append(each.rule)
+    rows, figures = [], []
+    for (subject, name), rules in courses.items():
+        rule = rules[0]
+        stored = Values(history, subject, rule.interval, assessment.span_ns)
+        readings, members = (
+            stored.readings(rule.quantity, rule.order),
+            stored.members(rule.quantity),
+        )
+        title = name + _UNITS.get(rule.quantity, " (%)")
+        for member, values in zip(members, readings, strict=True):
+            known, cells = values[~np.isnan(values)], ["-"] * len(_PERCENTILES)
+            if len(known):
+                found = np.percentile(known, [*_PERCENTILES.values()], method="inverted_cdf")
+                cells = [f"{each:.5g}" if each > 100 else f"{each:.3f}" for each in found]
+            counts = (f"{count:,}" for count in (len(known), stored.flagged.sum()))
+            rows.append([title, member * bool(subject.channels), *counts, *cells])
+        if not np.isnan(readings).all():
+            levels = _levels(subject, rules)
+            figures.append(
+                plots.trend(stored, readings, members, title, levels, assessment.span_ns)
+            )
+    page.heading("Values over the period")
+    page.table(("Quantity", "Of", "Valid", "Flagged", *_PERCENTILES), rows)
+    if figures:
+        page.paragraph("Times are in UTC. A gap is a time with flagged values, or with none.")
+    page.stack(figures)
+
+
+def _levels(subject: Subject, rules: Sequence[Rule]) -> Iterator[float]:
+    """The usual limits, in the unit of the readings. Far ones would flatten the plot."""
+    for rule in rules:
+        if rule.share_percent == rules[0].share_percent and not rule.lack:
+            for limit in filter(None, (rule.low, rule.high)):
+                if rule.quantity == "frequency":
+                    yield subject.reference.nominal_frequency_hz * (1 + limit / 100)
+                else:
+                    yield (
+                        subject.bases[0] * (1 + limit / 100)
+                        if rule.quantity == "voltage"
+                        else limit
+                    )
+
+
+def _harmonics(page: Page, heading: str, findings: Sequence[Finding]) -> None:
+    columns: dict[str, list[Finding]] = defaultdict(list)
+    for each in findings:
+        if each.rule.quantity == "harmonic":
+            columns[words.statistic(each.rule)].append(each)
+    if all(np.isnan(each.worst[1].value) for column in columns.values() for each in column):
+        return
+    page.heading(heading)
+    statistic, first = next(iter(columns.items()))
+    base = "maximum demand" if first[0].subject.kind == "current" else "the fundamental"
+    page.paragraph(f"In percent of {base}. The plot shows {statistic}.")
+    page.figures(plots.harmonics(first, f"% of {base}"))
+    rows: list[list[Cell]] = [[str(each.rule.order)] for each in first]
+    for column in columns.values():
+        for row, each in zip(rows, column, strict=True):
+            verdict = _marked(each.verdict, "no verdict" * (each.verdict not in _STYLES))
+            row += [words.value(each), words.limit(each.rule), verdict]
+    page.table(["Order", *(cell for name in columns for cell in (name, "Limit", ""))], rows)
+
+
+def _events(page: Page, history: History, assessment: Assessment) -> None:
+    counts, outside = Counter[str](), Counter[bool]()
+
+    def points() -> Iterator[tuple[itic.Point, EventRow]]:
+        for described, event in history.rows("events", *assessment.span_ns):
+            if described.origin == assessment.described.origin and event.extreme_v is not None:
+                cut = event.start_missed or event.unfinished
+                sizes = event.duration_s, event.extreme_v, event.nominal_v
+                point = itic.Point.of(event.kind, *sizes, bool(cut))
+                counts[event.kind] += 1
+                outside[point.outside] += 1
+                yield point, event
+
+    worst = heapq.nlargest(itic.MAX_PLOTTED, points(), key=lambda pair: pair[0].severity)
+    page.heading("Events")
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common())
+    page.paragraph(f"Recorded: {kinds or 'none'}. The standards set no limit on them.")
+    if not worst:
+        return
+    page.paragraph(itic.caption(counts.total(), outside[True], _MAX_EVENTS_LISTED))
+    page.figures(itic.plot([(point, utc_text(event.time_ns, 3)) for point, event in worst]))
+    rows = [
+        [utc_text(event.time_ns, 3), event.kind, listed(event.channel_names, 3), *point.cells]
+        for point, event in worst[:_MAX_EVENTS_LISTED]
+    ]
+    page.table(("Start", "Kind", "Channels", *itic.HEADINGS), sorted(rows))

@@ -1,0 +1,1 @@
+"""The live page. Its JSON serves the page alone, and may change with it."""

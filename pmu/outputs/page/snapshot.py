@@ -1,0 +1,185 @@
+"""What the page shows, read from the daemon's state."""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pmu.analysis.trends import Trend
+from pmu.formats.quality_fields import QualityFields
+from pmu.formats.tables import polar
+from pmu.outputs.modes import modes_fields
+from pmu.outputs.page.recent import TREND_S
+from pmu.outputs.state import State
+from pmu.outputs.status import status_fields
+from pmu.outputs.terminal import describe_time
+from pmu.plan import Plan
+from pmu.records import Aggregate, Flag, PhasorFrame
+from pmu.timebase.mapping import NS_PER_S
+
+Fields = dict[str, Any]
+
+_CHANNELS_IN_VIEW = 8
+_CYCLES = 3
+_MOST_SAMPLES = 800
+_TREND_POINTS_PER_S = 20
+
+
+class Snapshots:
+    def __init__(self, state: State) -> None:
+        self._state, self._fields = state, QualityFields(state.plan)
+        self._views = _views(state.plan)
+
+    def live(self, view: int, trend_s: float) -> Fields:
+        state, service = self._state, self._state.service
+        view %= len(self._views)
+        rows, frame, history = self._views[view][1], state.frame, service.history
+        channels = [state.plan.channels[row] for row in rows]
+        makers: dict[str, Callable[[], object]] = {
+            "frame": lambda: frame and self._frame(frame, rows),
+            "waveform": lambda: frame and self._waveform(frame, rows),
+            "trend": lambda: self._trend(trend_s),
+            "spectrum": lambda: self._spectrum(rows),
+            "modes": lambda: (update := state.modes) and modes_fields(state, update),
+        }
+        fields = status_fields(state)
+        for name, make in makers.items():
+            service.courtesy.give_way()
+            fields[name] = make()
+        records = history.waveforms.records if history else []
+        return fields | {
+            "time": state.acquisition.now_ns() / NS_PER_S,
+            "time_quality": state.time_quality,
+            "time_in_words": describe_time(state.time_quality),
+            "origin": state.packer.description.origin,
+            "views": [title for title, _ in self._views],
+            "view": view,
+            "channels": [{"name": c.name, "kind": c.kind, "phase": c.phase} for c in channels],
+            "trend_seconds": TREND_S,
+            "modes_enabled": state.modes_settings.enabled,
+            "peers": [
+                {"address": peer.address, "idcode": stream.idcode, "streaming": peer.streaming}
+                for stream in state.streams
+                for peer in stream.counters.peers
+            ],
+            "subscribers": service.subscribers,
+            "history_bytes": history and history.database_bytes + history.waveforms.size_bytes,
+            # It changes whenever the list of events does.
+            "events_mark": f"{service.events.copy().total()} {[*records[:1], *records[-1:]]}",
+        }
+
+    def events(self) -> list[Fields]:
+        """The latest first."""
+        service, listed = self._state.service, []
+        for description, event in service.recent.events.copy():
+            service.courtesy.give_way()
+            fields = event._asdict() | {"time": event.time_ns / NS_PER_S}
+            fields |= {"channels": event.channel_names, "flags": Flag(event.flags).labels}
+            fields["records"] = service.history.waveforms.of(event) if service.history else []
+            listed.append(fields | {"origin": description.origin})
+        return sorted(listed, key=lambda fields: -fields["time_ns"])
+
+    def _frame(self, frame: PhasorFrame, rows: list[int]) -> Fields:
+        plan, phasors = self._state.plan, polar(frame.phasors).tolist()
+        named = dict(zip(plan.phasor_names, phasors, strict=True))
+        return {
+            "frequency": frame.frequency_hz,
+            "rocof": frame.rocof_hz_per_s,
+            "flags": frame.flags.labels,
+            "phasors": [phasors[row] for row in rows],
+            "reference": plan.channels[plan.reference[0]].name,
+            "reference_angle": phasors[plan.reference[0]][1],
+            "sequences": [
+                {"name": name, "kind": found.kind, "phasor": named[name]}
+                for found in plan.sets
+                if found.rows[0] in rows
+                for name in found.sequence_names
+            ],
+        }
+
+    def _waveform(self, frame: PhasorFrame, rows: list[int]) -> Fields | None:
+        """From a rising zero of the reference, so that it stands still."""
+        plan, blocks = self._state.plan, self._state.service.recent.blocks.copy()
+        if not blocks or len(blocks[0].samples) != len(plan.channels):  # in a reload
+            return None
+        timebase, nominal_hz = blocks[-1].timebase, plan.nominal_frequency_hz
+        per_cycle = timebase.sample_rate_hz / nominal_hz
+        start_ns = timebase.time_ns(blocks[-1].end_index - 2) - _CYCLES * NS_PER_S // nominal_hz
+        hertz = frame.frequency_hz if math.isfinite(frame.frequency_hz) else nominal_hz
+        turns = cmath.phase(frame.phasors[plan.reference[0]]) / math.tau + 0.25
+        turns += (
+            nominal_hz * (frame.time_ns % NS_PER_S) + hertz * (start_ns - frame.time_ns)
+        ) / 1e9
+        if math.isfinite(turns):
+            start_ns -= round(turns % 1 / hertz * NS_PER_S)
+        index, late = timebase.position(start_ns)
+        if (first := index - blocks[0].first_index) < 0:
+            return None
+        count = math.ceil(_CYCLES * per_cycle) + 2
+        step = math.ceil(count / _MOST_SAMPLES)
+        samples = np.hstack([block.samples[rows] for block in blocks])[
+            :, first : first + count : step
+        ]
+        sample_ms = 1000 / timebase.sample_rate_hz
+        return {
+            "start_ms": -late * sample_ms,
+            "step_ms": step * sample_ms,
+            "end_ms": 1000 * _CYCLES / nominal_hz,
+            "samples": samples.round(4).tolist(),
+        }
+
+    def _trend(self, seconds: float) -> list[list[float]]:
+        """Times, frequencies and ROCOFs. Each stroke spans the extremes of a few frames."""
+        rate, frames = self._state.plan.frame_rate, list(self._state.service.recent.trend)
+        if not (frames := frames[-math.ceil(seconds * rate) :]):
+            return [[], [], []]
+        columns = np.array(frames, float).T
+        trend = Trend(2, rate, 1 / rate, _TREND_POINTS_PER_S)
+        trend.add(columns[0] / NS_PER_S, columns[1:])
+        times_s, values = trend.line()
+        return [times_s.round(3).tolist(), *values.round(6).tolist()]
+
+    def _spectrum(self, rows: list[int]) -> Fields | None:
+        state = self._state
+        if (report := state.report) is None:
+            return None
+        fields, wiring = self._fields.spectrum(report), state.plan.wiring
+        every = list(fields["channels"].values())
+        for origin, name in (("10min", "pst"), ("2h", "plt")):
+            if isinstance(latest := state.latest(origin), Aggregate):
+                for row in rows:
+                    every[row] |= {name: float(latest.flicker[name][row])}
+                    every[row] |= {f"{name}_flagged": bool(latest.flags)}
+        return {
+            "flags": report.flags.labels,
+            "channels": [every[row] for row in rows],
+            "unbalance": [
+                {"name": group.name} | fields["unbalance"][group.name]
+                for group in wiring.groups
+                if group.rows[0] in rows
+            ],
+            "power": [
+                {"name": load.name, "phases": len(load.current.matrix)} | fields["power"][load.name]
+                for load in wiring.loads
+                if load.current.rows[0] in rows
+            ],
+        }
+
+
+def _views(plan: Plan) -> list[tuple[str, list[int]]]:
+    """The channels, in groups that fit the page: all, or else by circuit."""
+    circuits = defaultdict(list)
+    for row, channel in enumerate(plan.channels):
+        circuits[channel.circuit if len(plan.channels) > _CHANNELS_IN_VIEW else ""].append(row)
+    views = []
+    for circuit, rows in circuits.items():
+        for first in range(0, len(rows), _CHANNELS_IN_VIEW):
+            some = rows[first : first + _CHANNELS_IN_VIEW]
+            ends = " to ".join(
+                dict.fromkeys(plan.channels[row].name for row in (some[0], some[-1]))
+            )
+            views.append((f"{circuit}: {ends}" if circuit else ends, some))
+    return views
