@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: "A C37.118 client of {{ $labels.instance }} misses frames; the log says which"
 
+      - alert: PmuHistoryStopped
+        expr: pmu_history_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot record its history; the log says why"
+
       - alert: PmuIncident
         expr: increase(pmu_incidents_total[15m]) > 0
         labels: {severity: info}

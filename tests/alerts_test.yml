@@ -128,3 +128,16 @@ tests:
           - exp_labels: {severity: critical, instance: lasting}
             exp_annotations:
               summary: "lasting sees a poorly damped oscillation"
+
+  - name: a disk that stays full
+    interval: 30s
+    input_series:
+      - {series: 'pmu_history_up{instance="brief"}', values: 1 0 1x10}
+      - {series: 'pmu_history_up{instance="lasting"}', values: 1 0x10}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: PmuHistoryStopped
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: lasting}
+            exp_annotations:
+              summary: "lasting cannot record its history; the log says why"

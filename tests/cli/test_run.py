@@ -11,10 +11,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from subprocess import PIPE
 
+import numpy as np
 import pytest
 
-from tests.conftest import ROOT, assert_refused, pmu, skip_outside_ci, tool
+from tests.conftest import ROOT, assert_refused, called, pmu, skip_outside_ci, tool
 from tests.daemon.clients import FREE_PORTS, PATIENCE_S, START, Pdc, get, metrics, wait_for
+from tests.history.stored import column, exported
 
 
 @pytest.fixture
@@ -117,6 +119,21 @@ def test_the_worker_gives_up_real_time_priority(config):
             os.SCHED_FIFO,
             os.SCHED_OTHER,
         ]
+
+
+def test_after_a_kill_the_history_is_whole_and_goes_on(config, state_folder):
+    config.write_text(f"history.commit_s = 1{FREE_PORTS}")
+    seen = []
+    for _ in range(2):
+        with running(config):
+            wait_for(
+                lambda seen=seen: called("export", "phasors").stdout.count("\n") > len(seen) + 30
+            )
+            committed = exported("phasors")
+        assert committed[: len(seen)] == seen
+        seen = exported("phasors")
+        assert seen[: len(committed)] == committed
+    assert np.allclose(column(seen, "VA_mag"), 120, rtol=1e-4)
 
 
 def test_it_stops_by_itself_after_the_duration(config):

@@ -110,7 +110,7 @@ function showRecord(now) {
   const during = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: from, x1: to, layer: "below", fillcolor: cssColour("warn"), opacity: 0.13, line: { width: 0 } };
   const touch = matchMedia("(pointer: coarse)").matches; // where a drag must scroll the page
   draw(
-    "record", traces, { range, ticksuffix: " ms", nticks: 6, exponentformat: "none" },
+    "record", traces, { range, ticksuffix: " ms", nticks: place.clientWidth < 400 ? 4 : 6, exponentformat: "none" },
     kinds.map((kind) => ({ title: UNITS[kind], fixedrange: true })),
     { shapes: from < to ? [during] : [], dragmode: touch ? false : "zoom" },
     { displayModeBar: touch, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]], displaylogo: false },

@@ -67,7 +67,7 @@ function showHeader(now) {
 
   const chip = (style, text) => styled(`chip ${style}`, text), locked = quality.state === "locked";
   const flags = new Set([...(frame?.flags ?? []), ...(now.spectrum?.flags ?? [])]);
-  fill("flags", ...[...flags].map((flag) => chip("bad", flag.replaceAll("_", " "))));
+  fill("flags", ...[...flags].map((flag) => chip("warn", flag.replaceAll("_", " "))));
   fill("chips", ...(cutOff ? [chip("bad", "offline")] : [
     frame && !now.problem ? chip("good", "live") : chip("bad", "fault"),
     chip(locked ? "good" : "warn", `time ${quality.state}`),

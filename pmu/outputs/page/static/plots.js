@@ -18,7 +18,7 @@ export function draw(id, traces, xaxis, panes, more = {}, config = { staticPlot:
   const place = byId(id), line = cssColour("line");
   const axis = { gridcolor: line, zerolinecolor: line, automargin: false };
   const layout = {
-    width: place.clientWidth, height: place.clientHeight, margin: { l: 58, r: 12, t: 8, b: 26, pad: 5 },
+    width: place.clientWidth, height: place.clientHeight, margin: { l: 64, r: 12, t: 8, b: 26, pad: 5 },
     paper_bgcolor: "transparent", plot_bgcolor: "transparent", showlegend: false,
     font: { color: cssColour("quiet"), size: 11, family: "system-ui, sans-serif" },
     xaxis: { ...axis, anchor: `y${panes.length > 1 ? panes.length : ""}`, ...xaxis }, ...more,
