@@ -38,10 +38,11 @@ class Outcome:
     valid_percent: float  # those that are judged
 
     @property
-    def rank(self) -> tuple[int, float]:
-        if self.verdict == "not enough data":
-            return 1, -self.valid_percent + (self.load > 1) * self.load
-        return VERDICTS.index(self.verdict), self.load
+    def rank(self) -> tuple[float, ...]:
+        """The worst is the highest."""
+        lacking = -self.valid_percent if self.reason else 0
+        load = -math.inf if math.isnan(self.load) else self.load
+        return VERDICTS.index(self.verdict), load > 1 + _ROUNDING, lacking, load
 
 
 def judge(rule: Rule, stored: Values, span: Span, limits: Limits) -> dict[str, Outcome]:

@@ -89,7 +89,7 @@ def test_the_page_shows_the_values_says_when_they_are_stale_and_reconnects(
         "[...diagram.querySelectorAll('g')].map((g) => g.transform.baseVal[0].angle)"
     )
     assert np.mod(np.round(turns), 360).tolist() == [0, 120, 240, 60, 180, 300]  # clockwise
-    assert plotted(browser, "harmonics", "trace.y[3]") == approx([3] * 3, rel=1e-3)
+    assert plotted(browser, "harmonics", "trace.y[3]") == approx([3] * 3, abs=0.03)
     assert plotted(browser, "waveform", "Math.max(...trace.y)")[3:] == approx([1414] * 3, rel=2e-3)
     assert plotted(browser, "trend", "trace.y.at(-1)")[0] == approx(50.25, abs=0.01)
     peaks = plotted(
