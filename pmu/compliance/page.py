@@ -110,7 +110,9 @@ def _course(page: Page, history: History, assessment: Assessment) -> None:
             known, cells = values[~np.isnan(values)], ["-"] * len(_PERCENTILES)
             if len(known):
                 found = np.percentile(known, [*_PERCENTILES.values()], method="inverted_cdf")
-                cells = [f"{each:.5g}" if each > 100 else f"{each:.3f}" for each in found]
+                cells = [
+                    f"{each:.{1 if each >= 1000 else 2 if each >= 100 else 3}f}" for each in found
+                ]
             counts = (f"{count:,}" for count in (len(known), stored.flagged.sum()))
             rows.append([title, member * bool(subject.channels), *counts, *cells])
         if not np.isnan(readings).all():
@@ -176,10 +178,11 @@ def _events(page: Page, history: History, assessment: Assessment) -> None:
     worst = heapq.nlargest(itic.MAX_PLOTTED, points(), key=lambda pair: pair[0].severity)
     page.heading("Events")
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common())
-    page.paragraph(f"Recorded: {kinds or 'none'}. The standards set no limit on them.")
     if not worst:
+        page.paragraph("None was recorded.")
         return
-    page.paragraph(itic.caption(counts.total(), outside[True], _MAX_EVENTS_LISTED))
+    caption = itic.caption(counts.total(), outside[True], _MAX_EVENTS_LISTED)
+    page.paragraph(f"{caption} By kind: {kinds}. The standards set no limit on them.")
     page.figures(itic.plot([(point, utc_text(event.time_ns, 3)) for point, event in worst]))
     rows = [
         [utc_text(event.time_ns, 3), event.kind, listed(event.channel_names, 3), *point.cells]

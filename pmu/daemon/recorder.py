@@ -167,14 +167,15 @@ class Recorder:
             self._writer = Writer(self.folder)
             self.waveforms.tidy()
         writer, backlog, totals = self._writer, self._backlog, self._service.energy.totals
-        self._expire(writer, settings)  # first, since it may make room
+        self._expire(writer, settings)  # these first, since they may make room
+        writer.shrink(settings)
         added = {key: total - self._written_energy.get(key, 0) for key, total in totals.items()}
         writer.commit(backlog.entries, {key: amount for key, amount in added.items() if amount})
         self._written_energy = totals
         backlog.clear()
-        writer.shrink(settings)
         self.database_bytes = writer.size_bytes
         while backlog.captures:
+            writer.check_room(in_database=False)
             how = settings.waveform_format.upper(), self._service.courtesy.give_way
             self.waveforms.write(*backlog.captures[0], *how)
             backlog.captures.pop(0)

@@ -68,9 +68,9 @@ class Page:
         self._parts.append(f"<dl>\n{items}</dl>")
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
-        lines = ["".join(f"<th>{escape(cell)}" for cell in headings)]
-        lines += ["".join(f"<td>{_cell(cell)}" for cell in row) for row in rows]
-        body = "".join(f"<tr>{line}\n" for line in lines)
+        head = "".join(f"<th>{escape(cell)}" for cell in headings)
+        lines = ("".join(f"<td>{_cell(cell)}" for cell in row) for row in rows)
+        body = f"<thead><tr>{head}<tbody>\n" + "".join(f"<tr>{line}\n" for line in lines)
         self._parts.append(f'<div class="tables"><div><table>\n{body}</table></div></div>')
 
     def figures(self, *figures: Figure) -> None:

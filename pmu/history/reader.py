@@ -59,7 +59,11 @@ class History:
         )
         size = _PAGE_CHUNKS if series == "phasors" else _PAGE_ROWS
         while page := self._query(query, [*after, last_ns, size]):
-            yield from ((self._description(row[1]), row_type._make(row[2:])) for row in page)
+            for number, setup, *values in page:
+                description, row = self._description(setup), row_type._make(values)
+                if not schema.fits(row, description, series):
+                    raise InputError(f"{self._path}: row {number} of {TABLES[series]} is damaged")
+                yield description, row
             after = page[-1][2], page[-1][0]
 
     def descriptions(self, series: Series, start_ns: int, end_ns: int) -> dict[Description, int]:

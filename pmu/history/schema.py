@@ -1,6 +1,7 @@
 """The database's tables and rows. Any change to them needs a new `VERSION`, and a migration."""
 
 import sqlite3
+from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
@@ -94,6 +95,7 @@ ROW_TYPES: dict[Series, type[Row]] = dict.fromkeys(TABLES, AggregateRow)
 ROW_TYPES |= {"events": EventRow, "phasors": PhasorRow}
 
 
+@cache
 def frame_type(description: Description) -> np.dtype[np.void]:
     return np.dtype(
         [
@@ -105,6 +107,18 @@ def frame_type(description: Description) -> np.dtype[np.void]:
             ("time_state", "u1"),  # locked, holdover, acquiring, unlocked
             ("phasors", "<c8", (len(description.phasors),)),
         ]
+    )
+
+
+def fits(row: Row, description: Description, series: Series) -> bool:
+    """Whether what it has packed is as long as its description says."""
+    if isinstance(row, PhasorRow):
+        return not len(row.packed_frames) % frame_type(description).itemsize
+    if isinstance(row, EventRow) or series == "10s":
+        return True
+    return (len(row.packed_values), len(row.packed_energies)) == (
+        len(description.values) * VALUE_TYPE.itemsize,
+        len(description.energies) * ENERGY_TYPE.itemsize,
     )
 
 

@@ -1,7 +1,9 @@
 """Commits rows to the database, and keeps it within its age and its size."""
 
+import errno
 import fcntl
 import os
+import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -34,7 +36,9 @@ _PRAGMAS = (
 _BULKY: tuple[Series, ...] = ("phasors", "3s")
 # So that a limit which was just lowered holds up no commit for long.
 _MOST_EXPIRED_ROWS, _MOST_FREED_BYTES = 1000, 100 * MEGABYTE
-_ROOM = 0.01  # of the size limit, made at once
+# Deleting needs room too, so we never take the last of a disk: the lesser of these.
+_RESERVE_BYTES, _RESERVE_SHARE = 50 * MEGABYTE, 0.1
+_ROOM = 0.01  # of the size limit, kept free for the next commit
 
 
 class Writer:
@@ -70,7 +74,14 @@ class Writer:
     def size_bytes(self) -> int:
         return self._number("page_size") * self._number("page_count")
 
+    def check_room(self, in_database: bool) -> None:
+        disk = shutil.disk_usage(self._path.parent)
+        reusable_bytes = in_database * (self.size_bytes - self._used_bytes())
+        if disk.free + reusable_bytes < min(_RESERVE_BYTES, _RESERVE_SHARE * disk.total):
+            raise OSError(errno.ENOSPC, "the disk is full", str(self._path.parent))
+
     def commit(self, entries: Sequence[Entry], added_energies: Energies) -> None:
+        self.check_room(in_database=True)
         with self._transaction() as database:
             setups = {each: self._setup(each) for each in {entry[1] for entry in entries}}
             for series, description, row in entries:
@@ -92,15 +103,22 @@ class Writer:
                 database.execute(f"DELETE FROM {table} WHERE id IN ({old})", [oldest_ns])
 
     def shrink(self, settings: HistorySettings) -> None:
-        limit_bytes = settings.max_database_mb * MEGABYTE
-        if self.size_bytes <= limit_bytes:
-            return
-        wanted_bytes = max((1 - _ROOM) * limit_bytes, self.size_bytes - _MOST_FREED_BYTES)
-        with self._transaction() as database:
-            while self._used_bytes() > wanted_bytes and (table := self._most_ample(settings)):
-                database.execute(f"DELETE FROM {table} WHERE id = (SELECT min(id) FROM {table})")
-        if pages := round((self.size_bytes - wanted_bytes) / self._number("page_size")):
-            self._database.executescript(f"PRAGMA incremental_vacuum({pages})")
+        """Freed pages are used again, so the file is cut down only if the limit was lowered."""
+        limit_bytes, used_bytes = settings.max_database_mb * MEGABYTE, self._used_bytes()
+        if used_bytes > (1 - _ROOM) * limit_bytes:
+            wanted_bytes = max((1 - 2 * _ROOM) * limit_bytes, used_bytes - _MOST_FREED_BYTES)
+            with self._transaction() as database:
+                while self._used_bytes() > wanted_bytes and (table := self._most_ample(settings)):
+                    database.execute(
+                        f"DELETE FROM {table} WHERE id = (SELECT min(id) FROM {table})"
+                    )
+        if (excess_bytes := self.size_bytes - limit_bytes) > 0:
+            # What is moved passes through the log, which must fit on the disk.
+            most_bytes = min(_MOST_FREED_BYTES, shutil.disk_usage(self._path.parent).free / 4)
+            pages = 1 + int(min(excess_bytes, most_bytes)) // self._number("page_size")
+            self._database.executescript(
+                f"PRAGMA incremental_vacuum({pages}); PRAGMA wal_checkpoint"
+            )
 
     def _most_ample(self, settings: HistorySettings) -> str | None:
         """The table that holds the greatest share of its days. The bulky ones go first."""

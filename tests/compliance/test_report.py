@@ -9,7 +9,7 @@ from pytest import approx
 
 from pmu.records import Flag
 from tests.browser import rendered
-from tests.conftest import assert_refused, called
+from tests.conftest import ROOT, assert_refused, called
 from tests.history.stored import DAY_S, START_S, event, packer, series, store
 
 EN, IEEE = ("--standard", "en50160"), ("--standard", "IEEE 519")
@@ -289,3 +289,12 @@ def test_mistakes_are_refused(state_folder, tmp_path, options, limits, words):
     store(state_folder, series(packer(), "10min", days=0.1))
     (tmp_path / "limits.toml").write_text(limits)
     assert_refused(called("report", "--limits", tmp_path / "limits.toml", *options), *words)
+
+
+def test_the_limits_file_in_the_docs_is_read(state_folder, tmp_path):
+    text = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/compliance.md").read_text("utf-8"))[1]
+    (tmp_path / "limits.toml").write_text(text)
+    store(state_folder, series(packer(), "10min", days=0.1))
+    report = Report("--limits", tmp_path / "limits.toml")
+    bands = [(e["percentile"], e["low"], e["high"]) for e in report.all(interval="10s")]
+    assert bands == [(95, -2, 2), (100, -15, 15)] and report.one("plt")["high"] == 0.8

@@ -152,7 +152,7 @@ def test_a_full_and_a_read_only_disk_in_a_mount_namespace():
     result = subprocess.run(
         [*unshare, *tests], cwd=ROOT, env=os.environ | outside, capture_output=True, text=True
     )
-    assert result.returncode == 0 and "2 passed" in result.stdout, result.stdout
+    assert result.returncode == 0 and "4 passed" in result.stdout, result.stdout
 
 
 def test_a_disk_that_hangs_raises_the_alert_and_holds_up_no_frame(start, state_folder, monkeypatch):

@@ -96,9 +96,18 @@ def test_what_it_cannot_read_is_refused_and_left_as_it_is(state_folder, change, 
     assert path.read_bytes() == before
 
 
+def test_a_damaged_row_is_refused_and_leaves_no_file(state_folder, tmp_path):
+    store(state_folder, series(packer(), "2h"))
+    with closing(sqlite3.connect(state_folder / "history.sqlite")) as database, database:
+        database.execute("UPDATE aggregates_2h SET packed_values = x'00000000' WHERE id = 9")
+    result = called("export", "2h", "--out", tmp_path / "new" / "2h.csv")
+    assert_refused(result, "row 9 of aggregates_2h is damaged")
+    assert not (tmp_path / "new").exists()
+
+
 def phasor_rows(pack, count):
     times_ns = ((START_S + 10 * number) * 10**9 for number in range(count))
-    return [("phasors", pack.description, PhasorRow(each, bytes(50_000))) for each in times_ns]
+    return [("phasors", pack.description, PhasorRow(each, bytes(123 * 400))) for each in times_ns]
 
 
 def kept_s(folder, what):
@@ -107,7 +116,7 @@ def kept_s(folder, what):
 
 
 def test_each_series_expires_at_its_own_age(state_folder):
-    pack = packer("A")
+    pack = packer()
     events = [event(pack, START_S + day * DAY_S) for day in range(7)]
     store(
         state_folder,

@@ -27,6 +27,7 @@ export function drawDiagram({ frame, channels }) {
     if (length < LEAST_LABELLED) continue;
     const radians = (degrees * Math.PI) / 180, reach = length + LABEL_GAP;
     const place = { x: reach * Math.cos(radians), y: 4 - reach * Math.sin(radians) };
+    if (name.length > 2) place.y -= LABEL_GAP * Math.cos(radians) ** 2; // or it would cover the tip
     parts.push(shape("text", { ...place, fill: colour, "text-anchor": "middle" }, name.length > 6 ? `${name.slice(0, 5)}…` : name));
   }
   fill("diagram", ...parts);
