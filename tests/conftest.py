@@ -50,6 +50,19 @@ def tool(name):
     )
 
 
+def passed_in_namespace(kind, tests, **environment):
+    """Run a file of tests in a Linux namespace of their own. Returns what pytest printed."""
+    unshare = [tool("unshare"), f"--{kind}", *["--map-root-user"] * bool(os.geteuid())]
+    if subprocess.run([*unshare, "true"], capture_output=True, check=False).returncode:
+        skip_outside_ci(f"{kind} namespaces are not allowed here")
+    command = [*unshare, sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests]
+    result = subprocess.run(
+        command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True, check=False
+    )
+    assert result.returncode == 0, result.stdout
+    return result.stdout
+
+
 @pytest.fixture(scope="session")
 def recordings():
     folder = ROOT.parent / "shared" / "data" / "recordings"

@@ -1,11 +1,9 @@
 """The daemon's history, read as a user reads it."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 import threading
+from pathlib import Path
 
 import comtrade
 import numpy as np
@@ -14,7 +12,7 @@ from pytest import approx
 
 from pmu.history.writer import Writer
 from tests.clock import SteppedClock
-from tests.conftest import ROOT, called, skip_outside_ci, tool
+from tests.conftest import called, passed_in_namespace
 from tests.daemon.clients import FREE_PORTS, frame_slots, wait_for
 from tests.history.stored import column, exported, packer, series, store
 from tests.signals import EPOCH_NS, EPOCH_S
@@ -136,23 +134,8 @@ def survives(rig, spoil, mend, words):
 
 
 def test_a_full_and_a_read_only_disk_in_a_mount_namespace():
-    unshare = [tool("unshare"), "--mount", *["--map-root-user"] * bool(os.geteuid())]
-    if subprocess.run([*unshare, "true"], capture_output=True, check=False).returncode:
-        skip_outside_ci("mount namespaces are not allowed here")
-    tests = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "tests/daemon/disks.py",
-    ]
-    outside = {"OUTER_MOUNTS": str(os.stat("/proc/self/ns/mnt").st_ino)}  # noqa: PTH116
-    result = subprocess.run(
-        [*unshare, *tests], cwd=ROOT, env=os.environ | outside, capture_output=True, text=True
-    )
-    assert result.returncode == 0 and "4 passed" in result.stdout, result.stdout
+    outside = str(Path("/proc/self/ns/mnt").stat().st_ino)
+    assert "4 passed" in passed_in_namespace("mount", "tests/daemon/disks.py", OUTER_MOUNTS=outside)
 
 
 def test_a_disk_that_hangs_raises_the_alert_and_holds_up_no_frame(start, state_folder, monkeypatch):

@@ -1,13 +1,10 @@
-import os
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.conftest import ROOT, skip_outside_ci, tool
+from tests.conftest import passed_in_namespace, tool
 from tests.daemon.clients import (
     CFG2,
     CFG3,
@@ -100,25 +97,5 @@ def test_a_spontaneous_stream_repeats_its_configuration_and_no_stop_ends_it(star
 
 
 def test_multicast_and_other_addresses_in_a_network_of_their_own():
-    unshare = [tool("unshare"), "--net", *["--map-root-user"] * bool(os.geteuid())]
-    if subprocess.run([*unshare, "true"], capture_output=True, check=False).returncode:
-        skip_outside_ci("network namespaces are not allowed here")
-    tests = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "tests/daemon/namespaced.py",
-    ]
-    outside = {"OUTER_NETWORK": str(Path("/proc/self/ns/net").stat().st_ino), "IP": tool("ip")}
-    result = subprocess.run(
-        [*unshare, *tests],
-        cwd=ROOT,
-        env=os.environ | outside,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert result.returncode == 0, result.stdout
+    outside = str(Path("/proc/self/ns/net").stat().st_ino)
+    passed_in_namespace("net", "tests/daemon/namespaced.py", OUTER_NETWORK=outside, IP=tool("ip"))
