@@ -21,6 +21,7 @@ from pmu.modes.settings import MAX_SIGNALS, matches
 _NOT_BY_DEFAULT = re.compile(
     r"(?i)(^|[\W_])(flags?|stat|status|quality|error_bound|digital\d*|rocof|dfdt|dfreq)"
     r"(~\d+| \(\d+\))?$"
+    r"|^(time_state|origin)$"
     r"|[VI](neg|zero)\d*_(mag|ang)$"
 )
 
