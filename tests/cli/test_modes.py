@@ -52,6 +52,16 @@ def test_the_phasors_of_analyze(tmp_path):
     assert mode["shape"]["Vpos_ang"]["mag"] == pytest.approx(swing_deg, rel=0.02)
 
 
+def test_the_text_columns_of_an_export_are_no_signals(tmp_path):
+    plain = write(tmp_path / "plain.csv", "abcd", VALUES)
+    header, *rows = plain.read_text().splitlines()
+    exported = tmp_path / "exported.csv"
+    exported.write_text(
+        "\n".join([f"{header},time_state,origin", *(f"{row},locked,measured" for row in rows)])
+    )
+    assert modes(exported) == modes(plain)
+
+
 def test_files_side_by_side_and_end_to_end(tmp_path):
     paths = [
         write(tmp_path / "north.csv", ["f", "v"], VALUES[:2, :2000]),
