@@ -135,8 +135,8 @@ def test_a_voltage_with_no_nominal_level_is_named_in_the_log(start, caplog):
 
 
 @pytest.mark.parametrize("name", ["grafana.json", "alerts.yml"])
-def test_the_dashboard_and_the_alerts_name_only_metrics_that_exist(start, name):
-    rig = start()
+def test_the_dashboard_and_the_alerts_name_only_metrics_that_exist(start, state_folder, name):
+    rig = start(folder=state_folder)
     rig.until(lambda: ("pmu_rms_volts", "VA") in rig.metrics())
     stamp = ("10min", rig.clock.now_ns(), 1.0, NO_FLAGS, LOCKED, 60.0)
     rig.state.count(Aggregate(*stamp, flicker={"pst": np.ones(6)}))
