@@ -2,7 +2,7 @@ PYTHON ?= python3
 CONFIG ?= config/demo.toml
 STATE ?= state
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard cext/*.pyx cext/*.pxi)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard cext/*.pyx cext/*.pxi cext/*.h)
 
 .PHONY: run install test lint clean
 

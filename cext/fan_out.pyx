@@ -1,4 +1,3 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Sends one frame to many sockets, giving up the interpreter's lock only once."""
 
 from libc.errno cimport errno

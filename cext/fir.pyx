@@ -1,13 +1,17 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """A bank of FIR filters with fixed taps."""
 
-include "dot.pxi"
+include "lanes.pxi"
+include "products.pxi"
 
 
 def apply(const double[:, ::1] samples, const double[:, ::1] taps, double[:, ::1] out):
     """Fill `out[c, f]` with the sum of channel c's samples times filter f's taps."""
-    cdef Py_ssize_t c, f
+    cdef Py_ssize_t length = taps.shape[1]
+    cdef Rows channels = Rows(&samples[0, 0], length, samples.shape[0], NULL, taps.shape[0])
     with nogil:
-        for f in range(taps.shape[0]):
-            for c in range(samples.shape[0]):
-                out[c, f] = dot(&taps[f, 0], &samples[c, 0], taps.shape[1])
+        out[:, :] = 0
+        multiply(channels, Rows(&taps[0, 0], length, taps.shape[0], NULL, 1), length, &out[0, 0])
+
+
+cdef vectorised multiply(Rows channels, Rows taps, Py_ssize_t length, double* out) noexcept nogil:
+    add_products(channels, taps, length, out)

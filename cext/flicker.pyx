@@ -1,11 +1,21 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Blocks 1 to 4 of the IEC 61000-4-15 flickermeter, on one voltage.
+"""The IEC 61000-4-15 flickermeter, on one voltage.
 
-A filter is a cascade of sections. Each has the row b0, b1, b2, a1, a2 of coefficients, and a row
-of two delays, in transposed direct form II. All state is updated in place.
+A filter is a cascade of up to three sections. Each has the row b0, b1, b2, a1, a2 of coefficients,
+and a row of two delays, in transposed direct form II. All state is updated in place.
 """
 
-from libc.math cimport sqrt
+from libc.math cimport log2
+
+include "lanes.pxi"
+
+cdef enum:
+    SECTIONS = 3
+
+cdef struct Section:
+    double b0, b1, b2, a1, a2, near, far
+
+cdef struct Cascade:  # a copy of a fixed size, which can stay in registers
+    Section[SECTIONS] sections
 
 
 def demodulate(
@@ -16,15 +26,32 @@ def demodulate(
     Py_ssize_t step,
     double[::1] out,
 ):
-    """Square and filter every sample, and keep every `step`th result from number `first` on."""
+    """Square and filter every sample, and keep every `step`th result from number `first` on.
+
+    Returns the sum of those.
+    """
+    cdef Cascade cascade
+    cdef double whole
+    with nogil:
+        cascade = unpack(low_pass, delays)
+        square_and_filter(&samples[0], samples.shape[0], &cascade, first, step, &out[0], out.shape[0])
+        keep(&cascade, low_pass.shape[0], delays)
+        whole = add_up(&out[0], out.shape[0])
+    return whole
+
+
+cdef vectorised square_and_filter(
+    const double* samples, Py_ssize_t count, Cascade* state, Py_ssize_t due, Py_ssize_t step,
+    double* out, Py_ssize_t room,
+) noexcept nogil:
+    cdef Cascade cascade = state[0]
     cdef Py_ssize_t n, kept = 0
     cdef double value
-    with nogil:
-        for n in range(samples.shape[0]):
-            value = cascade(low_pass, delays, samples[n] * samples[n])
-            if n == first + kept * step and kept < out.shape[0]:
-                out[kept] = value
-                kept += 1
+    for n in range(count):
+        value = run(&cascade, samples[n] * samples[n])
+        if n == due and kept < room:
+            out[kept], kept, due = value, kept + 1, due + step
+    state[0] = cascade
 
 
 def perceive(
@@ -39,23 +66,57 @@ def perceive(
     """Turn those mean squares into Pinst, in place. Returns the new smoothed RMS level."""
     cdef Py_ssize_t n
     cdef double seen
+    cdef Cascade eye, memory
     with nogil:
+        eye, memory = unpack(weighting, weighting_delays), unpack(smoothing, smoothing_delays)
         for n in range(values.shape[0]):
             level_rms += level_gain * (sqrt(max(values[n], 0.0)) - level_rms)
             # The weighting blocks DC. Taking the 1 off first lets it start at rest.
-            seen = cascade(weighting, weighting_delays, values[n] / (level_rms * level_rms) - 1)
-            values[n] = cascade(smoothing, smoothing_delays, seen * seen)
+            seen = run(&eye, values[n] / (level_rms * level_rms) - 1)
+            values[n] = run(&memory, seen * seen)
+        keep(&eye, weighting.shape[0], weighting_delays)
+        keep(&memory, smoothing.shape[0], smoothing_delays)
     return level_rms
 
 
-cdef inline double cascade(
-    const double[:, ::1] sections, double[:, ::1] delays, double value
-) noexcept nogil:
+def classify(
+    const double[::1] pinst, double interval_s, int lowest_octave, int per_octave, double[::1] seconds
+):
+    """Add `interval_s` to the class of each value. The classes at the ends take all beyond them."""
+    cdef Py_ssize_t last = seconds.shape[0] - 1, n
+    cdef double place
+    with nogil:
+        for n in range(pinst.shape[0]):
+            place = (log2(pinst[n]) - lowest_octave) * per_octave + 0.5
+            seconds[last if place >= last else <Py_ssize_t>place if place > 0 else 0] += interval_s
+
+
+cdef inline Cascade unpack(const double[:, ::1] rows, double[:, ::1] delays) noexcept nogil:
+    cdef Cascade cascade
     cdef Py_ssize_t k
+    for k in range(SECTIONS):
+        cascade.sections[k] = Section(1, 0, 0, 0, 0, 0, 0)
+        if k < rows.shape[0]:
+            cascade.sections[k] = Section(
+                rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3], rows[k, 4], delays[k, 0], delays[k, 1]
+            )
+    return cascade
+
+
+cdef inline void keep(const Cascade* cascade, Py_ssize_t count, double[:, ::1] delays) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(min(count, <Py_ssize_t>SECTIONS)):
+        delays[k, 0], delays[k, 1] = cascade.sections[k].near, cascade.sections[k].far
+
+
+cdef inline double run(Cascade* cascade, double value) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef Section* section
     cdef double result
-    for k in range(sections.shape[0]):
-        result = sections[k, 0] * value + delays[k, 0]
-        delays[k, 0] = sections[k, 1] * value - sections[k, 3] * result + delays[k, 1]
-        delays[k, 1] = sections[k, 2] * value - sections[k, 4] * result
+    for k in range(SECTIONS):
+        section = &cascade.sections[k]
+        result = section.b0 * value + section.near
+        section.near = (section.b1 * value + section.far) - section.a1 * result
+        section.far = section.b2 * value - section.a2 * result
         value = result
     return value

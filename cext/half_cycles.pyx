@@ -1,17 +1,18 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Loops over one voltage, cycle by cycle.
 
 Positions are in samples. The cycle's length is tabulated: `periods[k]` holds at `k * spacing`.
 """
 
-from libc.math cimport M_PI, atan, cos, fabs, floor, isfinite, sin
+from libc.math cimport INFINITY, atan, floor, llrint
 
-include "table.pxi"
+include "lanes.pxi"
 
 # A cycle's phase is believed if its fundamental has this share of the power, and the power is
 # within this share of the last cycle's. The edge of a dip would pull the next start away.
 cdef double MIN_FUNDAMENTAL_SHARE = 0.2
 cdef double MAX_POWER_CHANGE = 0.1
+# With the frequency out of range a value may be some percent off, which matters only over this.
+cdef double ROUGH_LEVEL = 0.5
 
 
 def mean_squares(
@@ -29,29 +30,66 @@ def mean_squares(
     square, which is negative before the first cycle. Returns the number of rows.
     """
     cdef Py_ssize_t rows = 0
-    cdef double start, period, early, late, power, real, imag, shift
-    cdef bint first
     with nogil:
-        while state[0] < until and rows < out.shape[0]:
-            start = state[0]
-            period = period_at(periods, start / spacing + 0.5)
-            if start + period + 1 >= samples.shape[0]:
-                break
-            early = mean_square(&samples[0], start, start + period / 2)
-            late = mean_square(&samples[0], start + period / 2, start + period)
-            power, first, shift = (early + late) / 2, state[1] < 0, 0
-            if first or fabs(power - state[1]) < MAX_POWER_CHANGE * power:
-                real, imag = fundamental(&samples[0], start, period)
-                if 2 * (real * real + imag * imag) > MIN_FUNDAMENTAL_SHARE * power:
-                    shift = -atan(real / imag) / (2 * M_PI)
-            state[1] = power if isfinite(power) else 0
-            if first:  # it only served to find a crossing
-                state[0] += period * (shift if shift >= 0 else shift + 0.5)
-                continue
-            out[rows, 0], out[rows, 1], out[rows, 2], out[rows, 3] = start, period, early, late
-            state[0] += period * (0.5 + shift)
-            rows += 1
+        follow(samples, periods, spacing, until, state, out, &rows)
     return rows
+
+
+cdef vectorised follow(
+    const double[::1] samples, const double[::1] periods, double spacing, double until,
+    double[::1] state, double[:, ::1] out, Py_ssize_t* rows,
+) noexcept nogil:
+    cdef double start, period, early, late, power, shift
+    cdef Complex phasor
+    cdef double* row
+    cdef bint first
+    while state[0] < until and rows[0] < out.shape[0]:
+        start = state[0]
+        period = period_at(periods, start / spacing + 0.5)
+        if start + period + 1 >= samples.shape[0]:
+            break
+        early = mean_square(&samples[0], start, start + period / 2)
+        late = mean_square(&samples[0], start + period / 2, start + period)
+        power, first, shift = (early + late) / 2, state[1] < 0, 0
+        if first or fabs(power - state[1]) < MAX_POWER_CHANGE * power:
+            phasor = fundamental(&samples[0], start, period)
+            if 2 * squared(phasor) > MIN_FUNDAMENTAL_SHARE * power:
+                shift = -atan(phasor.real / phasor.imag) / (2 * M_PI)
+        state[1] = power if isfinite(power) else 0
+        if first:  # it only served to find a crossing
+            state[0] += period * (shift if shift >= 0 else shift + 0.5)
+            continue
+        row = &out[rows[0], 0]
+        row[0], row[1], row[2], row[3] = start, period, early, late
+        state[0] += period * (0.5 + shift)
+        rows[0] += 1
+
+
+def usable_levels(
+    const double[:, ::1] cycles,
+    const unsigned char[::1] lost,
+    double spacing,
+    double nominal_v,
+    double ns_per_sample,
+    long long[:, ::1] times_ns,
+    double[:, ::1] levels,
+):
+    """From rows of `mean_squares`: start, middle and end; the level, and that of the first half.
+
+    Cycles with missing samples are left out. Returns the number of the rest.
+    """
+    cdef Py_ssize_t kept = 0, n, part, place
+    cdef double level
+    with nogil:
+        for n in range(cycles.shape[0]):
+            level = sqrt((cycles[n, 2] + cycles[n, 3]) / 2) / nominal_v
+            place = min(<Py_ssize_t>(cycles[n, 0] / spacing + 0.5), lost.shape[0] - 1)
+            if isfinite(level) and not (lost[place] and level > ROUGH_LEVEL):
+                for part in range(3):
+                    times_ns[part, kept] = llrint((cycles[n, 0] + part * 0.5 * cycles[n, 1]) * ns_per_sample)
+                levels[0, kept], levels[1, kept] = level, sqrt(cycles[n, 2]) / nominal_v
+                kept += 1
+    return kept
 
 
 def departures(
@@ -59,32 +97,50 @@ def departures(
     const double[::1] periods,
     double spacing,
     Py_ssize_t first,
+    double least,
     double[::1] out,
 ):
     """How far each sample from `first` on lies outside those a cycle before and a cycle after.
 
     Both samples around each of those two instants count, so that a steep edge which recurs every
-    cycle shows nothing. It is 0 where any of them is absent.
+    cycle shows nothing. It is 0 where any of them is absent. Returns how many exceed `least`.
     """
-    cdef Py_ssize_t n, whole
-    cdef double a, b, c, d, value
+    cdef Py_ssize_t n = first, stop = first + out.shape[0], end, whole, low, high, large = 0
     with nogil:
-        for n in range(first, first + out.shape[0]):
+        out[:] = 0
+        while n < stop:
+            # A run with one whole period. Between two entries of the table it only rises or falls.
             whole = <Py_ssize_t>period_at(periods, n / spacing)
-            out[n - first] = 0
-            if n > whole and n + whole + 1 < samples.shape[0]:
-                a, b = samples[n - whole - 1], samples[n - whole]
-                c, d = samples[n + whole], samples[n + whole + 1]
-                value = samples[n]
-                if isfinite(a + b + c + d + value):
-                    out[n - first] = value - max(
-                        min(min(a, b), min(c, d)), min(value, max(max(a, b), max(c, d)))
-                    )
+            end = max(n + 1, min(stop, <Py_ssize_t>((floor(n / spacing) + 1) * spacing)))
+            while end > n + 1 and <Py_ssize_t>period_at(periods, (end - 1) / spacing) != whole:
+                end = (n + end) // 2
+            low, high = max(n, whole + 1), min(end, samples.shape[0] - whole - 1)
+            if low < high:
+                depart(&samples[low], whole, high - low, least, &out[low - first], &large)
+            n = end
+    return large
+
+
+cdef vectorised depart(
+    const double* samples, Py_ssize_t whole, Py_ssize_t count, double least, double* out,
+    Py_ssize_t* large,
+) noexcept nogil:
+    cdef Py_ssize_t n, found = 0
+    cdef double a, b, c, d, value, departure
+    for n in range(count):
+        a, b = samples[n - whole - 1], samples[n - whole]
+        c, d, value = samples[n + whole], samples[n + whole + 1], samples[n]
+        departure = value - max(min(min(a, b), min(c, d)), min(value, max(max(a, b), max(c, d))))
+        departure = departure if fabs(a + b + c + d + value) < INFINITY else 0
+        out[n] = departure
+        found += fabs(departure) > least
+    large[0] += found
 
 
 cdef inline double period_at(const double[::1] periods, double place) noexcept nogil:
-    cdef Py_ssize_t last = periods.shape[0] - 1
-    return look_up(&periods[0], last, max(0.0, min(place, <double>last)))
+    place = max(0.0, min(place, periods.shape[0] - 1.0))
+    cdef Py_ssize_t slot = min(<Py_ssize_t>place, periods.shape[0] - 2)
+    return periods[slot] + (place - slot) * (periods[slot + 1] - periods[slot])
 
 
 cdef inline double square_up_to(const double* pair, double part) noexcept nogil:
@@ -92,26 +148,22 @@ cdef inline double square_up_to(const double* pair, double part) noexcept nogil:
     return part * (pair[0] * pair[0] + 0.5 * part * (pair[1] * pair[1] - pair[0] * pair[0]))
 
 
-cdef double mean_square(const double* samples, double start, double end) noexcept nogil:
-    cdef Py_ssize_t first = <Py_ssize_t>floor(start), last = <Py_ssize_t>floor(end), n
-    cdef double total = 0.5 * (samples[last] * samples[last] - samples[first] * samples[first])
-    for n in range(first, last):
-        total += samples[n] * samples[n]
-    total += square_up_to(samples + last, end - last) - square_up_to(samples + first, start - first)
-    return max(total, 0.0) / (end - start)
+cdef inline double mean_square(const double* samples, double start, double end) noexcept nogil:
+    cdef Py_ssize_t first = <Py_ssize_t>floor(start), last = <Py_ssize_t>floor(end)
+    cdef double area = 0.5 * (samples[last] * samples[last] - samples[first] * samples[first])
+    area += dot(samples + first, samples + first, last - first)
+    area += square_up_to(samples + last, end - last) - square_up_to(samples + first, start - first)
+    return max(area, 0.0) / (end - start)
 
 
-cdef (double, double) fundamental(
-    const double* samples, double start, double period
-) noexcept nogil:
+cdef inline Complex fundamental(const double* samples, double start, double period) noexcept nogil:
     # The mean products with a cosine and a sine that start with the cycle. The samples at its ends
     # lie near zero once it is aligned, so that they need no fractional weights.
-    cdef Py_ssize_t first = <Py_ssize_t>floor(start) + 1, n
-    cdef double step = 2 * M_PI / period, turn_c = cos(step), turn_s = sin(step)
-    cdef double c = cos((first - start) * step), s = sin((first - start) * step)
-    cdef double real = 0, imag = 0
-    for n in range(first, <Py_ssize_t>floor(start + period) + 1):
-        real += samples[n] * c
-        imag += samples[n] * s
-        c, s = c * turn_c - s * turn_s, c * turn_s + s * turn_c
-    return real / period, imag / period
+    cdef Py_ssize_t n = <Py_ssize_t>floor(start) + 1, end = <Py_ssize_t>floor(start + period) + 1
+    cdef Complex turn = turned((n - start) * 2 * M_PI / period), phasor = 0
+    cdef Turns turns
+    fill_turns(&turns, 2 * M_PI / period)
+    while n < end:
+        phasor += turn * demodulated(samples + n, &turns, min(<Py_ssize_t>TILE, end - n))
+        turn, n = turn * turn_at(&turns, TILE), n + TILE
+    return scaled(phasor, 1 / period)

@@ -1,9 +1,8 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Polyphase interpolation at arbitrary positions."""
 
 from libc.math cimport floor
 
-include "dot.pxi"
+include "lanes.pxi"
 
 
 def interpolate(
@@ -11,24 +10,64 @@ def interpolate(
     Py_ssize_t origin,
     const double[::1] positions,
     const double[:, ::1] table,
-    double[::1] taps,
     double[:, ::1] out,
 ):
     """Fill `out[c, k]` with channel c at column `origin + positions[k]`.
 
-    Row r of `table` is the filter for a fraction r / (rows - 1). `taps` is scratch space.
+    Row r of `table` is the filter for a fraction r / (rows - 1).
     """
-    cdef Py_ssize_t width = table.shape[1], steps = table.shape[0] - 1
-    cdef Py_ssize_t k, c, n, row, first
-    cdef double whole, blend
     with nogil:
+        interpolate_all(samples, origin, positions, table, out)
+
+
+cdef vectorised interpolate_all(
+    const double[:, ::1] samples,
+    Py_ssize_t origin,
+    const double[::1] positions,
+    const double[:, ::1] table,
+    double[:, ::1] out,
+) noexcept nogil:
+    cdef Py_ssize_t width = table.shape[1], steps = table.shape[0] - 1, channels = samples.shape[0]
+    cdef Py_ssize_t stride = samples.shape[1], k, c = 0, row, group
+    cdef double whole, blend
+    cdef Row first, taps
+    while c < channels:
+        # The channels of a group share the work of blending two rows of taps.
+        group = 6 if channels - c >= 6 else 3 if channels - c >= 3 else 1
         for k in range(positions.shape[0]):
             whole = floor(positions[k])
             blend = (positions[k] - whole) * steps
             row = min(<Py_ssize_t>blend, steps - 1)
-            blend -= row
-            for n in range(width):
-                taps[n] = table[row, n] + blend * (table[row + 1, n] - table[row, n])
-            first = origin + <Py_ssize_t>whole + 1 - width // 2
-            for c in range(samples.shape[0]):
-                out[c, k] = dot(&taps[0], &samples[c, first], width)
+            first = &samples[c, origin + <Py_ssize_t>whole + 1 - width // 2]
+            taps, blend = &table[row, 0], blend - row
+            # With its size as a constant, a group's sums stay in registers.
+            if group == 6:
+                convolve(6, first, stride, taps, width, blend, &out[c, k], out.shape[1])
+            elif group == 3:
+                convolve(3, first, stride, taps, width, blend, &out[c, k], out.shape[1])
+            else:
+                convolve(1, first, stride, taps, width, blend, &out[c, k], out.shape[1])
+        c += group
+
+
+cdef inline void convolve(
+    int group, const double* samples, Py_ssize_t stride, const double* taps, Py_ssize_t width,
+    double blend, double* out, Py_ssize_t out_stride,
+) noexcept nogil:
+    cdef Lanes[6] sums
+    cdef Lanes tap
+    cdef double one
+    cdef Py_ssize_t whole = width // LANES, n, c
+    for c in range(group):
+        sums[c] = zeros()
+    for n in range(whole):
+        tap = load(taps + LANES * n)
+        tap += blend * (load(taps + width + LANES * n) - tap)
+        for c in range(group):
+            sums[c] += tap * load(samples + c * stride + LANES * n)
+    for c in range(group):
+        out[c * out_stride] = total(sums[c])
+    for n in range(LANES * whole, width):
+        one = taps[n] + blend * (taps[width + n] - taps[n])
+        for c in range(group):
+            out[c * out_stride] += one * samples[c * stride + n]

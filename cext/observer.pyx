@@ -1,9 +1,6 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """A state observer with a fixed gain."""
 
-from libc.math cimport fabs, isfinite
-
-include "dot.pxi"
+include "lanes.pxi"
 
 cdef double TINY = 1e-200  # a state that decays past this would soon make the processor crawl
 
@@ -19,13 +16,23 @@ def run(
 
     A sample that is not finite clears the state, which would otherwise never recover.
     """
+    with nogil:
+        observe(samples, loop, gain, states, scratch)
+
+
+cdef vectorised observe(
+    const double[:, ::1] samples,
+    const double[:, ::1] loop,
+    const double[::1] gain,
+    double[:, ::1] states,
+    double[::1] scratch,
+) noexcept nogil:
     cdef Py_ssize_t size = gain.shape[0], c, n, i
     cdef double sample
-    with nogil:
-        for c in range(samples.shape[0]):
-            for n in range(samples.shape[1]):
-                sample = samples[c, n]
-                for i in range(size):
-                    scratch[i] = dot(&loop[i, 0], &states[c, 0], size) + gain[i] * sample
-                for i in range(size):
-                    states[c, i] = scratch[i] if isfinite(sample) and fabs(scratch[i]) > TINY else 0
+    for c in range(samples.shape[0]):
+        for n in range(samples.shape[1]):
+            sample = samples[c, n]
+            for i in range(size):
+                scratch[i] = dot(&loop[i, 0], &states[c, 0], size) + gain[i] * sample
+            for i in range(size):
+                states[c, i] = scratch[i] if isfinite(sample) and fabs(scratch[i]) > TINY else 0

@@ -1,4 +1,3 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """The sums that a least-squares fit of many tones needs.
 
 Time t is in samples from the middle of the window. Row k of `tones` holds a, b and w, for
@@ -6,61 +5,62 @@ a cos(w t) + b sin(w t). Its three unknowns are a, b, and a change of w times |a
 window's length, which gives all three the same scale. The last unknown is DC.
 """
 
-from libc.math cimport M_PI, cos, fabs, hypot, sin
+from libc.math cimport hypot
 
-include "dot.pxi"
-include "tile.pxi"
+include "lanes.pxi"
 
 
 def subtract(const double[:, ::1] tones, double[::1] samples):
     """Take the tones out of `samples`, in place."""
-    cdef double[TILE] cosines, sines
-    cdef Py_ssize_t count = samples.shape[0], k, n, part, done
-    cdef double a, b, c, s, turn_c, turn_s
-    cdef double* tile
+    cdef Py_ssize_t k
     with nogil:
         for k in range(tones.shape[0]):
-            fill_turns(tones[k, 2], cosines, sines)
-            c, s = cos(-0.5 * (count - 1) * tones[k, 2]), sin(-0.5 * (count - 1) * tones[k, 2])
-            turn_c, turn_s = cos(TILE * tones[k, 2]), sin(TILE * tones[k, 2])
-            for part in range((count + TILE - 1) // TILE):
-                done = part * TILE
-                a, b = tones[k, 0] * c + tones[k, 1] * s, tones[k, 1] * c - tones[k, 0] * s
-                tile = &samples[done]
-                for n in range(min(<Py_ssize_t>TILE, count - done)):
-                    tile[n] -= a * cosines[n] + b * sines[n]
-                c, s = c * turn_c - s * turn_s, c * turn_s + s * turn_c
+            subtract_tone(pair(tones[k, 0], -tones[k, 1]), tones[k, 2], &samples[0], samples.shape[0])
+
+
+cdef vectorised subtract_tone(
+    Complex phasor, double radians, double* samples, Py_ssize_t count
+) noexcept nogil:
+    cdef Turns turns
+    cdef Py_ssize_t n
+    fill_turns(&turns, radians)
+    phasor = phasor * turned(-0.5 * (count - 1) * radians)
+    while count > 0:
+        for n in range(min(<Py_ssize_t>TILE, count)):
+            samples[n] += phasor.imag * turns.sines[n] - phasor.real * turns.cosines[n]
+        phasor, samples, count = phasor * turn_at(&turns, TILE), samples + TILE, count - TILE
 
 
 def gradient(
     const double[:, ::1] tones, const double[::1] residual, double[::1] ramped, double[::1] out
 ):
     """The residual's product with the model's derivative by each unknown. `ramped` is scratch."""
-    cdef double[TILE] cosines, sines
-    cdef Py_ssize_t count = residual.shape[0], k, n, part, done, size
-    cdef double c, s, turn_c, turn_s, real, imag, ramp_c, ramp_s, a, b
     with nogil:
-        out[:] = 0
-        for n in range(count):
-            ramped[n] = residual[n] * (n - 0.5 * (count - 1)) / count
-            out[3 * tones.shape[0]] += residual[n]
-        for k in range(tones.shape[0]):
-            fill_turns(tones[k, 2], cosines, sines)
-            c, s = cos(-0.5 * (count - 1) * tones[k, 2]), sin(-0.5 * (count - 1) * tones[k, 2])
-            turn_c, turn_s = cos(TILE * tones[k, 2]), sin(TILE * tones[k, 2])
-            ramp_c = ramp_s = 0
-            for part in range((count + TILE - 1) // TILE):
-                done = part * TILE
-                size = min(<Py_ssize_t>TILE, count - done)
-                real, imag = dot(&residual[done], cosines, size), dot(&residual[done], sines, size)
-                out[3 * k] += real * c - imag * s
-                out[3 * k + 1] += real * s + imag * c
-                real, imag = dot(&ramped[done], cosines, size), dot(&ramped[done], sines, size)
-                ramp_c += real * c - imag * s
-                ramp_s += real * s + imag * c
-                c, s = c * turn_c - s * turn_s, c * turn_s + s * turn_c
-            a, b = direction(tones, k)
-            out[3 * k + 2] = b * ramp_c - a * ramp_s
+        correlate(tones, &residual[0], &ramped[0], residual.shape[0], &out[0])
+
+
+cdef vectorised correlate(
+    const double[:, ::1] tones, const double* residual, double* ramped, int count, double* out
+) noexcept nogil:
+    cdef Turns turns
+    cdef int n, done, size
+    cdef Py_ssize_t k
+    cdef double a, b, scale = 1.0 / count
+    cdef Complex turn, flat, ramp
+    for n in range(count):
+        ramped[n] = residual[n] * (n - 0.5 * (count - 1)) * scale
+    out[3 * tones.shape[0]] = add_up(residual, count)
+    for k in range(tones.shape[0]):
+        fill_turns(&turns, tones[k, 2])
+        turn, flat, ramp, done = turned(-0.5 * (count - 1) * tones[k, 2]), 0, 0, 0
+        while done < count:
+            size = min(<int>TILE, count - done)
+            flat += turn * demodulated(residual + done, &turns, size)
+            ramp += turn * demodulated(ramped + done, &turns, size)
+            turn, done = turn * turn_at(&turns, TILE), done + size
+        a, b = direction(tones, k)
+        out[3 * k], out[3 * k + 1] = flat.real, flat.imag
+        out[3 * k + 2] = b * ramp.real - a * ramp.imag
 
 
 def normal_matrix(
@@ -128,15 +128,15 @@ cdef inline Sums pair_sums(
     cdef double far_c = one[2] * other[2] - sign * one[3] * other[3]
     cdef double far_s = one[3] * other[2] + sign * one[2] * other[3]
     cdef double bin_c = window.bin_c, bin_s = window.bin_s
-    cdef Sums total = sums(c, s, far_c, far_s, window.count), side
+    cdef Sums whole = sums(c, s, far_c, far_s, window.count), side
     cdef int turn
     for turn in range(2 * window.tapered):
         side = sums(c * bin_c - s * bin_s, s * bin_c + c * bin_s, -far_c, -far_s, window.count)
-        total.flat += 0.5 * side.flat
-        total.ramp += 0.5 * side.ramp
-        total.square += 0.5 * side.square
+        whole.flat += 0.5 * side.flat
+        whole.ramp += 0.5 * side.ramp
+        whole.square += 0.5 * side.square
         bin_s = -bin_s
-    return total
+    return whole
 
 
 cdef inline Sums sums(double c, double s, double far_c, double far_s, double count) noexcept nogil:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from enum import IntFlag
 from typing import Literal
 
+from msgspec import Struct
+
 from pmu.arrays import Complexes, Floats
 from pmu.timebase.mapping import TimeQuality
 
@@ -39,8 +41,7 @@ EventKind = Literal["dip", "swell", "interruption", "rvc", "transient"]
 Interval = Literal["3s", "10s", "10min", "2h"]
 
 
-@dataclass(frozen=True, slots=True)
-class PhasorFrame:
+class PhasorFrame(Struct, frozen=True, gc=False):
     number: int  # frames since 1970, so that a skipped one shows
     time_ns: int
     frequency_hz: float

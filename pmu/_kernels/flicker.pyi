@@ -2,7 +2,7 @@ from pmu.arrays import Floats
 
 def demodulate(
     samples: Floats, low_pass: Floats, delays: Floats, first: int, step: int, out: Floats
-) -> None: ...
+) -> float: ...
 def perceive(
     values: Floats,
     level_rms: float,
@@ -12,3 +12,6 @@ def perceive(
     smoothing: Floats,
     smoothing_delays: Floats,
 ) -> float: ...
+def classify(
+    pinst: Floats, interval_s: float, lowest_octave: int, per_octave: int, seconds: Floats
+) -> None: ...

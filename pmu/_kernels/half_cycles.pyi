@@ -1,8 +1,20 @@
-from pmu.arrays import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from pmu.arrays import Bools, Floats
 
 def mean_squares(
     samples: Floats, periods: Floats, spacing: float, until: float, state: Floats, out: Floats
 ) -> int: ...
+def usable_levels(
+    cycles: Floats,
+    lost: Bools,
+    spacing: float,
+    nominal_v: float,
+    ns_per_sample: float,
+    times_ns: NDArray[np.longlong],
+    levels: Floats,
+) -> int: ...
 def departures(
-    samples: Floats, periods: Floats, spacing: float, first: int, out: Floats
-) -> None: ...
+    samples: Floats, periods: Floats, spacing: float, first: int, least: float, out: Floats
+) -> int: ...

@@ -1,5 +1,5 @@
 from pmu.arrays import Floats
 
 def interpolate(
-    samples: Floats, origin: int, positions: Floats, table: Floats, taps: Floats, out: Floats
+    samples: Floats, origin: int, positions: Floats, table: Floats, out: Floats
 ) -> None: ...

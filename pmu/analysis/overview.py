@@ -96,9 +96,13 @@ class Overview:
         return first_s, first_s + block.count / block.timebase.sample_rate_hz
 
     def _add_samples(self, trend: Trend, block: Block, start_s: float, end_s: float) -> None:
-        times_s = self._span_s(block)[0] + np.arange(block.count) / block.timebase.sample_rate_hz
-        inside = slice(*np.searchsorted(times_s, (start_s, end_s)))
-        trend.add(times_s[inside], block.samples[self.rows, inside])
+        first_s, rate_hz = self._span_s(block)[0], block.timebase.sample_rate_hz
+        first, end = (
+            math.ceil(min(max((at_s - first_s) * rate_hz, 0), block.count))
+            for at_s in (start_s, end_s)
+        )
+        samples = block.samples[:, first:end]
+        trend.add_timed(lambda places: first_s + (first + places) / rate_hz, samples, self.rows)
 
     def _take_frames(self) -> None:
         frames, self._frames = self._frames, []

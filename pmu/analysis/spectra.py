@@ -1,6 +1,8 @@
 """What the report shows of the spectral reports, in bounded memory."""
 
 import math
+from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -54,44 +56,57 @@ class Spectra:
         self._column: dict[int, dict[int, Tone]] = {row: {} for row in self.tones}
         self.column_size = math.ceil(sampled_s / _WINDOW_S / _MAX_COLUMNS)
         self._reports: list[SpectrumReport] = []
+        self._unplotted: list[SpectrumReport] = []  # those of the open column
         self.count = 0
 
     def add(self, report: SpectrumReport) -> None:
         self._reports.append(report)
-        time_s = (report.time_ns - self._origin_ns) / NS_PER_S
-        for row, column in self._column.items():
-            for rms, hertz in self._tones_of(report, row):
-                key = round(hertz / _SAME_TONE_HZ)
-                if key not in column or rms > column[key][0]:
-                    column[key] = (rms, hertz, time_s)
+        self._unplotted.append(report)
         self.count += 1
         if not self.count % self.column_size:
             self._close_column()
         if len(self._reports) == _BATCH:
+            self._take_tones()
             self._take_reports()
 
     def finish(self) -> None:
         self._close_column()
         self._take_reports()
 
-    def _tones_of(self, report: SpectrumReport, row: int) -> list[tuple[float, float]]:
-        if self._plan.quality.components:
-            if (found := report.components[row]) is None:
-                return []
-            return [
-                *zip(np.abs(found.phasors).tolist(), found.frequencies_hz.tolist(), strict=True)
-            ]
-        levels = np.empty(100)  # at each half order from the first
-        levels[::2], levels[1::2] = (
-            report.values.interharmonics[row],
-            report.values.harmonics[row, 1:],
-        )
-        at = np.flatnonzero(levels > _LEAST_SHARE * self._plan.channels[row].nominal_rms)
-        at = at[np.argsort(-levels[at])[:_MAX_TONES]]
-        hertz = np.fmax(report.frequency_hz, 0) or self._plan.nominal_frequency_hz
-        return [*zip(levels[at].tolist(), ((at + 1) * (hertz / 2)).tolist(), strict=True)]
+    def _take_tones(self) -> None:
+        reports, self._unplotted = self._unplotted, []
+        find = self._components if self._plan.quality.components else self._subgroups
+        for row, column in self._column.items() if reports else ():
+            for tone in find(reports, row):
+                key = round(tone[1] / _SAME_TONE_HZ)
+                if key not in column or tone[0] > column[key][0]:
+                    column[key] = tone
+
+    def _components(self, reports: list[SpectrumReport], row: int) -> Iterator[Tone]:
+        for report in reports:
+            if found := report.components[row]:
+                sizes, time_s = np.abs(found.phasors).tolist(), self._seconds(report)
+                yield from zip(sizes, found.frequencies_hz.tolist(), repeat(time_s))
+
+    def _subgroups(self, reports: list[SpectrumReport], row: int) -> Iterator[Tone]:
+        """Each at its strongest."""
+        levels = np.empty((len(reports), 100))  # at each half order from the first
+        levels[:, ::2] = [report.values.interharmonics[row] for report in reports]
+        levels[:, 1::2] = [report.values.harmonics[row, 1:] for report in reports]
+        levels = np.fmax(levels, 0)
+        least = _LEAST_SHARE * self._plan.channels[row].nominal_rms
+        strongest = zip(levels.max(axis=0).tolist(), levels.argmax(axis=0).tolist(), strict=True)
+        for halves, (level, at) in enumerate(strongest, 1):
+            if level > least:
+                hertz = reports[at].frequency_hz
+                hertz = hertz if hertz > 0 else self._plan.nominal_frequency_hz
+                yield level, halves * hertz / 2, self._seconds(reports[at])
+
+    def _seconds(self, report: SpectrumReport) -> float:
+        return (report.time_ns - self._origin_ns) / NS_PER_S
 
     def _close_column(self) -> None:
+        self._take_tones()
         for row, column in self._column.items():
             self.tones[row] += sorted(column.values())[-_MAX_TONES:]
             column.clear()
@@ -100,7 +115,7 @@ class Spectra:
         reports, self._reports = self._reports, []
         if not reports:
             return
-        times_s = np.array([(report.time_ns - self._origin_ns) / NS_PER_S for report in reports])
+        times_s = np.array([self._seconds(report) for report in reports])
         self.thd.add(times_s, np.array([each.values.thd_percent for each in reports]).T[self._rows])
         windows = np.array([each.values.harmonics for each in reports])[:, self._rows]
         flagged = np.array([bool(each.flags) for each in reports])

@@ -1,10 +1,13 @@
 """Series of any length, kept as the lowest and highest value of a bounded number of pieces."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.arrays import Floats, Indices
+
+_ALL = slice(None)
 
 
 class Trend:
@@ -20,15 +23,26 @@ class Trend:
 
     def add(self, times_s: Floats, values: Floats) -> None:
         """`values` are by column and time. NaN is no value."""
-        if not len(times_s):
+        self.add_timed(times_s.__getitem__, values)
+
+    def add_timed(
+        self, time_at: Callable[[Indices], Floats], values: Floats, rows: list[int] | slice = _ALL
+    ) -> None:
+        """The same for those rows of `values`. Only the times that are kept are asked for."""
+        if not (count := values.shape[1]):
             return
-        rows, size = np.vstack([times_s, values]), self.piece_size
-        starts = np.arange(-self._open_count, len(times_s), size).clip(0)
-        pieces = np.array([end.reduceat(rows, starts, axis=1) for end in (np.fmin, np.fmax)])
+        size = self.piece_size
+        starts = np.arange(-self._open_count, count, size)
+        lasts = np.minimum(starts + size, count) - 1
+        starts[0] = 0
+        pieces = np.empty((2, self._open.shape[1], len(starts)))
+        times_s = time_at(starts), time_at(lasts)
+        for side, end in enumerate((np.fmin, np.fmax)):
+            pieces[side, 0], pieces[side, 1:] = end(*times_s), end.reduceat(values, starts, 1)[rows]
         if self._open_count:
             pieces[0, :, :1] = np.fmin(pieces[0, :, :1], self._open[0])
             pieces[1, :, :1] = np.fmax(pieces[1, :, :1], self._open[1])
-        self._open_count = (self._open_count + len(times_s)) % size
+        self._open_count = (self._open_count + count) % size
         full = len(starts) - bool(self._open_count)
         self._pieces += [pieces[..., :full]] * bool(full)
         self._open = pieces[..., full:]

@@ -2,7 +2,7 @@
 
 import math
 
-from pmu.events.half_cycles import Cycle
+from pmu.events.half_cycles import Cycle, Cycles
 from pmu.events.span import Span
 from pmu.records import EventKind
 
@@ -46,7 +46,6 @@ class Excursion:
                 span.extreme, span.extreme_phase = self._sign * each, phase
         return None
 
-    def skip(self, cycles: list[Cycle]) -> None:
+    def skip(self, cycles: Cycles) -> None:
         """Take cycles that are known to start nothing."""
-        for cycle in cycles[-4 * len(self._levels) :]:
-            self._levels[cycle.phase] = self._sign * cycle.level
+        self._levels[cycles.phase] = self._sign * cycles.levels[-1]

@@ -1,7 +1,8 @@
 """Urms(1/2): the RMS of one cycle, renewed at each zero crossing of the fundamental."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,8 @@ from pmu._kernels import half_cycles as kernel
 from pmu.arrays import Bools, Floats
 from pmu.timebase.mapping import NS_PER_S, TimeBase
 
-# With the frequency out of range a value may be some percent off, which matters only over this.
-_ROUGH_LEVEL = 0.5
 
-
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Stretch:
     """The next samples to look at, with a cycle or two on each side where there are any."""
 
@@ -25,18 +23,22 @@ class Stretch:
     periods: Floats  # the cycle's length in samples, every `spacing` samples
     lost: Bools  # at the same places: the frequency is out of range
     spacing: float
+    start_ns: int = field(init=False)
+    shortest: float = field(init=False)  # of the periods
 
     def __post_init__(self) -> None:
+        periods = self.periods.tolist()
+        self.shortest = min(periods, default=0)
         # The kernels check nothing.
-        if len(self.periods) < 2 or not 2 <= self.periods.min() <= self.periods.max() < math.inf:
+        if len(periods) < 2 or not (self.shortest >= 2 and math.isfinite(sum(periods))):
             raise ValueError(f"expected two or more periods of 2 samples or more: {self.periods}")
         if not 0 <= self.new.start <= self.new.stop <= self.samples.shape[1]:
             raise ValueError(f"expected positions up to {self.samples.shape[1]}, got {self.new}")
+        self.start_ns = self.timebase.time_ns(self.first_index)
 
     def times_ns(self, positions: Floats) -> list[int]:
         offsets_ns = np.rint(positions * (NS_PER_S / self.timebase.sample_rate_hz)).astype(np.int64)
-        start_ns = self.timebase.time_ns(self.first_index)
-        return [start_ns + offset_ns for offset_ns in offsets_ns.tolist()]
+        return [self.start_ns + offset_ns for offset_ns in offsets_ns.tolist()]
 
 
 class Cycle(NamedTuple):
@@ -50,29 +52,41 @@ class Cycle(NamedTuple):
     early_level: float  # of the first half alone
 
 
+class Cycles(NamedTuple):
+    """Those of one phase, as columns: most start nothing, and are never looked at one by one."""
+
+    phase: int
+    origin_ns: int
+    offsets_ns: list[list[int]]  # of the starts, the middles and the ends
+    levels: list[float]
+    early_levels: list[float]
+
+    def times_ns(self, part: int) -> list[int]:
+        origin_ns = self.origin_ns
+        return [origin_ns + offset_ns for offset_ns in self.offsets_ns[part]]
+
+    def each(self) -> list[Cycle]:
+        times_ns = map(self.times_ns, range(3))
+        return list(map(Cycle, *times_ns, repeat(self.phase), self.levels, self.early_levels))
+
+
 class HalfCycles:
     def __init__(self, row: int, phase: int, nominal_v: float, first_index: int) -> None:
         self._row, self._phase, self._nominal_v = row, phase, nominal_v
         self._state = np.array([0.0, -1.0])
         self._origin_index = first_index
 
-    def process(self, stretch: Stretch) -> list[Cycle]:
+    def process(self, stretch: Stretch) -> Cycles:
         """The cycles that start in the new samples, but for those with missing ones."""
         self._state[0] = max(self._state[0] + (self._origin_index - stretch.first_index), 0)
         self._origin_index = stretch.first_index
-        out = np.empty((math.ceil(4 * stretch.new.stop / stretch.periods.min()) + 1, 4))
+        out = np.empty((math.ceil(4 * stretch.new.stop / stretch.shortest) + 1, 4))
         table = (stretch.periods, stretch.spacing)
         count = kernel.mean_squares(
             stretch.samples[self._row], *table, stretch.new.stop, self._state, out
         )
-        starts, periods, early, late = out[:count].T
-        levels = np.sqrt((early + late) / 2) / self._nominal_v
-        lost = stretch.lost[(starts / stretch.spacing + 0.5).astype(np.intp)]
-        usable = np.isfinite(levels) & ~(lost & (levels > _ROUGH_LEVEL))
-        columns = (
-            *(stretch.times_ns(starts + part * periods) for part in (0, 0.5, 1)),
-            [self._phase] * count,
-            levels.tolist(),
-            (np.sqrt(early) / self._nominal_v).tolist(),
-        )
-        return [Cycle(*row) for *row, kept in zip(*columns, usable, strict=True) if kept]
+        offsets_ns, levels = np.empty((3, count), np.longlong), np.empty((2, count))
+        scales = (stretch.spacing, self._nominal_v, NS_PER_S / stretch.timebase.sample_rate_hz)
+        count = kernel.usable_levels(out[:count], stretch.lost, *scales, offsets_ns, levels)
+        columns = (offsets_ns[:, :count].tolist(), *levels[:, :count].tolist())
+        return Cycles(self._phase, stretch.start_ns, *columns)

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from pmu.events.half_cycles import Cycle
+from pmu.events.half_cycles import Cycle, Cycles
 from pmu.events.span import Span
 
 
@@ -23,9 +23,8 @@ class RapidChange:
         every = [*self._levels[phase], *levels]
         return not every or max(every) - min(every) <= self._threshold
 
-    def skip(self, cycles: list[Cycle]) -> None:
-        for cycle in cycles:
-            self._keep(cycle)
+    def skip(self, cycles: Cycles) -> None:
+        self._keep(cycles.phase, cycles.levels, cycles.times_ns(0))
 
     def process(self, cycle: Cycle) -> Span | None:
         """Gives the event that this cycle ends."""
@@ -33,7 +32,7 @@ class RapidChange:
         levels, starts_ns = self._levels[phase], self._starts_ns[phase]
         if span and levels and starts_ns[0] >= span.start_ns:
             self._note(span, phase, levels[0])  # it is leaving, so it was not the new steady state
-        self._keep(cycle)
+        self._keep(phase, [cycle.level], [cycle.start_ns])
         mean = sum(levels) / self._length
         departure = max(max(levels) - mean, mean - min(levels))
         if span is None:
@@ -69,11 +68,13 @@ class RapidChange:
                 if self.open and start_ns >= self.open.start_ns:
                     self._note(self.open, phase, level)
 
-    def _keep(self, cycle: Cycle) -> None:
-        # The first level stands for the second before it, so that a change soon after is seen.
-        count = 1 if self._levels[cycle.phase] else self._length
-        self._levels[cycle.phase].extend([cycle.level] * count)
-        self._starts_ns[cycle.phase].extend([cycle.start_ns] * count)
+    def _keep(self, phase: int, levels: list[float], starts_ns: list[int]) -> None:
+        if not self._levels[phase]:
+            # The first level stands for the second before it, so that a change soon after is seen.
+            self._levels[phase].extend(levels[:1] * self._length)
+            self._starts_ns[phase].extend(starts_ns[:1] * self._length)
+        self._levels[phase].extend(levels)
+        self._starts_ns[phase].extend(starts_ns)
 
     def _means(self, otherwise: float) -> list[float]:
         return [sum(levels) / self._length if levels else otherwise for levels in self._levels]

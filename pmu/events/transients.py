@@ -51,14 +51,14 @@ class Transients:
     def _hits(self, stretch: Stretch, phase: int) -> list[tuple[int, int, float, float]]:
         """The time, phase, level and departure of the samples that decide each half cycle."""
         samples, nominal_v = stretch.samples[self._rows[phase]], self._nominals_v[phase]
-        departures = np.empty(len(stretch.new))
-        kernel.departures(samples, stretch.periods, stretch.spacing, stretch.new.start, departures)
         # A peak can stand over the samples on each side of it in another cycle.
-        overshoot = 1 - math.cos(math.pi / stretch.periods.min())
+        overshoot = 1 - math.cos(math.pi / stretch.shortest)
         least_v = (self._threshold + overshoot) * math.sqrt(2) * nominal_v
-        sizes = np.abs(departures)
-        if sizes.max(initial=0) <= least_v or stretch.lost.any():
+        departures, table = np.empty(len(stretch.new)), (stretch.periods, stretch.spacing)
+        large = kernel.departures(samples, *table, stretch.new.start, least_v, departures)
+        if not large or stretch.lost.any():
             return []
+        sizes = np.abs(departures)
         least_v = max(
             least_v, _MIN_CONTRAST * _usual_change(samples, float(stretch.periods.mean()))
         )

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from pmu.events.excursions import Excursion
-from pmu.events.half_cycles import Cycle, HalfCycles, Stretch
+from pmu.events.half_cycles import Cycles, HalfCycles, Stretch
 from pmu.events.rapid import RapidChange
 from pmu.events.span import Span
 from pmu.events.transients import Transients
@@ -24,7 +24,7 @@ class Watch:
         settings, phases = plan.quality, len(rows)
         self._rows = rows
         self._nominals_v = [plan.channels[row].nominal_rms for row in rows]
-        self._full_scale = np.array([plan.channels[row].full_scale for row in rows])
+        self._full_scale = np.array([plan.channels[row].full_scale for row in rows], float)
         self._cycle_ns = NS_PER_S // plan.nominal_frequency_hz
         self._meters = [
             HalfCycles(row, phase, self._nominals_v[phase], first_index)
@@ -56,7 +56,7 @@ class Watch:
             _, flags = spoiled_channels(stretch.samples[list(self._rows)], self._full_scale)
             for span in spans:
                 span.flags |= flags | (Flag.OUT_OF_RANGE if stretch.lost.any() else NO_FLAGS)
-        oldest_ns = stretch.timebase.time_ns(stretch.first_index) - _MEMORY_NS
+        oldest_ns = stretch.start_ns - _MEMORY_NS
         while self._recent and self._recent[0].end_ns < oldest_ns:
             self._recent.popleft()
         return self._events(done)
@@ -77,13 +77,15 @@ class Watch:
             each.open for each in (*self._excursions, self._rapid, self._transients) if each.open
         ]
 
-    def _follow(self, by_phase: list[list[Cycle]]) -> list[Span]:
-        cycles = sorted(cycle for own in by_phase for cycle in own)
-        if self._is_quiet(by_phase):
-            for detector in (*self._excursions, self._rapid):
-                detector.skip(cycles)
+    def _follow(self, by_phase: list[Cycles]) -> list[Span]:
+        by_phase = [own for own in by_phase if own.levels]
+        if not self._open() and all(map(self._is_quiet, by_phase)):
+            for own in by_phase:
+                for detector in (*self._excursions, self._rapid):
+                    detector.skip(own)
             return []
         done = []
+        cycles = sorted(cycle for own in by_phase for cycle in own.each())
         for cycle in cycles:
             for detector in (*self._excursions, self._rapid):
                 if span := detector.process(cycle):
@@ -92,13 +94,11 @@ class Watch:
                 self._rapid.open.overtaken = True
         return done
 
-    def _is_quiet(self, by_phase: list[list[Cycle]]) -> bool:
-        levels = [[cycle.level for cycle in own] for own in by_phase]
-        return not self._open() and all(
-            self._lowest <= min(own, default=1)
-            and max(own, default=1) <= self._highest
-            and self._rapid.stays_steady(phase, own)
-            for phase, own in enumerate(levels)
+    def _is_quiet(self, own: Cycles) -> bool:
+        return (
+            self._lowest <= min(own.levels)
+            and max(own.levels) <= self._highest
+            and self._rapid.stays_steady(own.phase, own.levels)
         )
 
     def _events(self, spans: list[Span]) -> list[Event]:

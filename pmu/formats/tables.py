@@ -7,11 +7,13 @@ from typing import TextIO
 
 import numpy as np
 
+from pmu._kernels import cells as kernel
 from pmu.arrays import Complexes, Floats
 from pmu.records import PhasorFrame
 from pmu.stream.block import Block
 from pmu.timebase.mapping import NS_PER_S
 
+_DIGITS = 10
 DERIVATIVES = ("mag_d1", "mag_d2", "ang_d1", "ang_d2")
 
 
@@ -26,8 +28,8 @@ class PhasorTable:
     def write(
         self, time_ns: int, frequency_hz: float, rocof: float, phasors: Complexes, flags: int = 0
     ) -> None:
-        values = (frequency_hz, rocof, *polar(phasors).ravel().tolist())
-        self._file.write(f"{seconds(time_ns)},{cells(values)},{flags:d}\n")
+        values = kernel.phasor_cells(frequency_hz, rocof, phasors, _DIGITS)
+        self._file.write(f"{seconds(time_ns)},{values},{int(flags)}\n")
 
 
 class DynamicsTable:
@@ -46,7 +48,7 @@ class DynamicsTable:
         parts = [] if frame.derivatives is None else [in_degrees(frame.derivatives)]
         if frame.harmonics is not None:
             parts.append(polar(frame.harmonics).reshape(len(frame.harmonics), -1))
-        values = np.hstack(parts).ravel().tolist()
+        values = np.hstack(parts).ravel()
         self._file.write(f"{seconds(frame.time_ns)},{cells(values)},{frame.flags:d}\n")
 
 
@@ -69,8 +71,9 @@ def write_waveform(file: TextIO, names: Sequence[str], blocks: Iterable[Block]) 
             file.write(row % (seconds(block.timebase.time_ns(index)), *values))
 
 
-def cells(values: Iterable[float]) -> str:
-    return ",".join(f"{value:.10g}" if math.isfinite(value) else "" for value in values)
+def cells(values: Sequence[float] | Floats, digits: int = _DIGITS) -> str:
+    """What is not finite is an empty cell."""
+    return kernel.cells(np.ascontiguousarray(values, float), digits)
 
 
 def seconds(time_ns: int) -> str:

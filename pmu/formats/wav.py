@@ -14,11 +14,11 @@ from pmu.errors import InputError
 from pmu.formats.stretches import Stretch
 from pmu.formats.waveform import (
     NO_HINTS,
-    ROWS_AT_ONCE,
     Analog,
     Hints,
     Progress,
     WaveformFile,
+    rows_at_once,
     unwatched,
 )
 
@@ -56,7 +56,7 @@ class Wav(WaveformFile):
 
     def _chunks(self, columns: list[int]) -> Iterator[Floats]:
         with self._open() as file:
-            while len(rows := file.read(ROWS_AT_ONCE, always_2d=True)):
+            while len(rows := file.read(rows_at_once(file.channels), always_2d=True)):
                 with np.errstate(invalid="ignore"):
                     values = np.ascontiguousarray(rows.T[columns]) * self._full_scale
                 yield values

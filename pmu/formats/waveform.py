@@ -9,11 +9,12 @@ from typing import Literal
 
 import numpy as np
 
+from pmu._kernels.samples import find_spoiled
 from pmu.arrays import Floats
 from pmu.formats.stretches import Stretch
 
 MAX_ANALOG_CHANNELS = 2_000
-ROWS_AT_ONCE = 2048
+_LARGEST_VALUE = 1e15  # any more is no measurement, and its square could overflow
 
 DateOrder = Literal["dmy", "mdy"]
 Progress = Callable[[str, float], None]  # is told of the work in hand, and the share of it done
@@ -21,6 +22,11 @@ Progress = Callable[[str, float], None]  # is told of the work in hand, and the 
 
 def unwatched(work: str, share: float) -> None:
     """The `Progress` that shows nothing."""
+
+
+def rows_at_once(channel_count: int) -> int:
+    """As many as stay in the processor's cache, but enough to be worth a pass in Python."""
+    return max(2048, 2**15 // channel_count)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +68,10 @@ class WaveformFile(ABC):
 
     def values(self, columns: list[int]) -> Iterator[Floats]:
         """Those channels in primary units, a few rows at a time, by channel and row."""
+        limits, spoiled = np.full(len(columns), _LARGEST_VALUE), np.empty(len(columns), bool)
         for values in self._chunks(columns):
-            values[np.abs(values) > 1e15] = np.nan  # no measurement; its square would overflow
+            if find_spoiled(values, limits, spoiled):
+                values[np.abs(values) > _LARGEST_VALUE] = np.nan
             yield values
 
     @abstractmethod

@@ -1,12 +1,8 @@
 """Turns samples into one synchrophasor frame for each instant of the UTC grid."""
 
-import cmath
 import math
 
-import numpy as np
-
-from pmu.phasor.sequence import with_sequences
-from pmu.phasor.tracker import Estimate, Tracker
+from pmu.phasor.tracker import Tracker
 from pmu.phasor.window import Instant, WindowUnavailableError
 from pmu.plan import Plan
 from pmu.records import PhasorFrame
@@ -50,8 +46,11 @@ class PhasorRun:
                 continue
             rate_hz = timeline.current.sample_rate_hz
             buffer.discard_before(min(index, buffer.end_index) - self._kept)
+            instant, quality = Instant(buffer, index, fraction, rate_hz), timeline.current.quality
             try:
-                estimate = self._tracker.measure(Instant(buffer, index, fraction, rate_hz))
+                frame = self._tracker.measure(
+                    instant, self._number, time_ns, quality, self._stepped
+                )
             except WindowUnavailableError as window:
                 if window.first_index >= buffer.first_index:
                     self._needed_index = window.end_index
@@ -60,7 +59,8 @@ class PhasorRun:
                     break
                 # Otherwise the window starts before the samples do: that frame cannot exist.
             else:
-                frames.append(self._frame(time_ns, estimate))
+                frames.append(frame)
+                self._stepped = False
             self._number += 1
         return frames
 
@@ -72,24 +72,3 @@ class PhasorRun:
         self._stepped |= abs(step_ns) > _LEAST_STEP_NS
         if not -_BRIDGED_BACK_NS < step_ns < _BRIDGED_ON_NS:
             self._number = first_frame_from(time_ns, self._plan.frame_rate)
-
-    def _frame(self, time_ns: int, estimate: Estimate) -> PhasorFrame:
-        stepped, self._stepped = self._stepped, False
-        nominal_turns = self._plan.nominal_frequency_hz * time_ns % NS_PER_S / NS_PER_S
-        phasors = estimate.phasors * cmath.exp(-1j * math.tau * nominal_turns)
-        harmonics = estimate.harmonics
-        if harmonics is not None:
-            orders = np.arange(2, harmonics.shape[1] + 2)
-            harmonics = harmonics * np.exp(-1j * math.tau * nominal_turns * orders)
-        return PhasorFrame(
-            self._number,
-            time_ns,
-            estimate.frequency_hz,
-            estimate.rocof_hz_per_s,
-            with_sequences(phasors, self._plan.sets),
-            estimate.flags,
-            self._timeline.current.quality,
-            stepped,
-            estimate.derivatives,
-            harmonics,
-        )

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from pmu.phasor.reference import CENTRE_CYCLES, cycle_means, short_jump
+from pmu._kernels.phasor import CENTRE_CYCLES, Survey
 from pmu.phasor.window import Instant
 
 
 class Memory:
     def __init__(self, past_s: float) -> None:
         self._past_s = past_s
+        self._survey = Survey()
         # As sample indices
         self._watched = self._last_jump = -math.inf
 
@@ -25,12 +24,9 @@ class Memory:
         count = math.floor(min(unseen_cycles + CENTRE_CYCLES, held_cycles))
         self._watched = instant.index
         if count >= CENTRE_CYCLES:
-            phasors, _ = cycle_means(instant, end_s, count, tracked_hz, rows)
-            level = np.abs(phasors[:, -1]).max()
-            for age in range(count - CENTRE_CYCLES + 1):
-                if short_jump(phasors[:, count - age - CENTRE_CYCLES : count - age]) >= level:
-                    # The newest three cycles that show a jump have it in their oldest.
-                    jump_s = end_s - (age + CENTRE_CYCLES - 1) / tracked_hz
-                    self._last_jump = max(self._last_jump, instant.index + jump_s * rate_hz)
-                    break
+            age = self._survey.jump_age(instant, end_s, count, tracked_hz, rows)
+            if age is not None:
+                # The newest three cycles that show a jump have it in their oldest.
+                jump_s = end_s - (age + CENTRE_CYCLES - 1) / tracked_hz
+                self._last_jump = max(self._last_jump, instant.index + jump_s * rate_hz)
         return instant.index - self._last_jump < self._past_s * rate_hz

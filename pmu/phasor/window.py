@@ -1,12 +1,11 @@
 """The samples around one frame instant, which need not fall on a sample."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
+from msgspec import Struct
 
-from pmu.arrays import Floats, Indices
+from pmu.arrays import Floats
 from pmu.stream.buffer import SampleBuffer
 
 
@@ -21,7 +20,7 @@ class WindowUnavailableError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Window:
-    """Columns `first` to `first + count` of `storage`, as the kernels take them."""
+    """Columns `first` to `first + count` of `storage`."""
 
     storage: Floats
     first: int
@@ -33,15 +32,8 @@ class Window:
     def samples(self) -> Floats:
         return self.storage[:, self.first : self.first + self.count]
 
-    def rows(self, rows: Sequence[int]) -> Indices:
-        """Checked, since the kernels do not."""
-        if not 0 <= min(rows, default=0) <= max(rows, default=0) < len(self.storage):
-            raise ValueError(f"expected rows under {len(self.storage)}, got {rows}")
-        return np.array(rows, np.intp)
 
-
-@dataclass(frozen=True, slots=True)
-class Instant:
+class Instant(Struct, frozen=True):
     """The moment `fraction` of a sample after sample `index`."""
 
     buffer: SampleBuffer

@@ -90,11 +90,11 @@ class Flickermeter:
         first, age_s = -self._age % self._step, self._age / self._rate_hz
         values = np.empty(len(range(first, len(samples), self._step)))
         low_pass, weighting, smoothing = self._delays
-        kernel.demodulate(samples, self._low_pass, low_pass, first, self._step, values)
+        total = kernel.demodulate(samples, self._low_pass, low_pass, first, self._step, values)
         self._age += len(samples)
         if age_s < _LOW_PASS_SETTLING_S or not len(values):
             return values[:0]
-        if not self._dead_square < (mean_square := values.mean()) < math.inf:
+        if not self._dead_square < (mean_square := total / len(values)) < math.inf:
             self.restart()
             return values[:0]
         level_rms = self._level_rms or math.sqrt(mean_square)
@@ -112,8 +112,7 @@ class Classifier:
         self.duration_s = 0.0
 
     def add(self, pinst: Floats, interval_s: float) -> None:
-        octaves = np.log2(pinst.clip(2.0**_LOWEST_OCTAVE, 2.0**_HIGHEST_OCTAVE)) - _LOWEST_OCTAVE
-        np.add.at(self._seconds, (octaves * _CLASSES_PER_OCTAVE + 0.5).astype(np.intp), interval_s)
+        kernel.classify(pinst, interval_s, _LOWEST_OCTAVE, _CLASSES_PER_OCTAVE, self._seconds)
         self.duration_s += len(pinst) * interval_s
 
     def pst(self) -> float:

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pmu.plan import Plan
@@ -36,9 +36,13 @@ class FrequencyCounter:
         self._count = _Count()
 
     def add(
-        self, frames: Iterable[PhasorFrame], event_flags: Callable[[int, int], Flag]
+        self, frames: Sequence[PhasorFrame], event_flags: Callable[[int, int], Flag]
     ) -> list[Aggregate]:
+        if not frames:
+            return []
         done = []
+        since_ns = min(frames[0].time_ns, (self._last or frames[0]).time_ns)
+        any_event = bool(event_flags(since_ns, frames[-1].time_ns))
         for frame in frames:
             last, self._last = self._last, frame
             end_ns = -(-frame.time_ns // _INTERVAL_NS) * _INTERVAL_NS
@@ -50,11 +54,14 @@ class FrequencyCounter:
                 count.flags |= Flag.INCOMPLETE if count.seen else NO_FLAGS
                 continue
             count.seen += 1
-            count.flags |= frame.flags | event_flags(last.time_ns, frame.time_ns)
+            if frame.flags or any_event:
+                count.flags |= frame.flags | event_flags(last.time_ns, frame.time_ns)
             count.quality = worse(count.quality, frame.time_quality)
             if not (frame.stepped or math.isnan(last.frequency_hz + frame.frequency_hz)):
-                products = (frame.phasors * last.phasors.conj())[: self._phases].tolist()
-                turn = sum(product for product in products if not cmath.isnan(product))
+                now, before, turn = frame.phasors.tolist(), last.phasors.tolist(), 0j
+                for row in range(self._phases):
+                    if not cmath.isnan(product := now[row] * before[row].conjugate()):
+                        turn += product
                 count.turns += cmath.phase(turn) / math.tau
                 count.counted += 1
             if frame.time_ns == end_ns:

@@ -1,12 +1,14 @@
 """Unbalance, and the power and energy of IEEE 1459."""
 
 import math
+from operator import mul
 
 import numpy as np
 
-from pmu.arrays import Bools, Complexes, Floats
+from pmu._kernels.spectrum import pair_products
+from pmu.arrays import Complexes, Floats
 from pmu.phasor.sequence import FORTESCUE
-from pmu.quality.wiring import Group, Load
+from pmu.quality.wiring import Group, Load, Wiring
 
 # The columns of a load's power. `LIVE` is 1 if its voltage and its current have a fundamental.
 ACTIVE, REACTIVE, APPARENT, FUNDAMENTAL_ACTIVE, LIVE = range(5)
@@ -21,35 +23,80 @@ ENERGY_COLUMNS = (
 _LONGEST_OVERLAP_NS = 300_000_000  # of two windows; any more is time that has stepped back
 
 
-def unbalance_percent(group: Group, fundamentals: Complexes, present: Bools) -> list[float]:
+class PowerMeter:
+    """Every total is a weighted sum of the mean products of pairs of channels."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+        self._to_sequences = {g: (FORTESCUE @ g.matrix).tolist() for g in wiring.groups}
+        pairs: dict[tuple[int, int], int] = {}
+        self._terms = [
+            [
+                [
+                    (pairs.setdefault((min(i, j), max(i, j)), len(pairs)), float(weights[m, n]))
+                    for m, i in enumerate(one.rows)
+                    for n, j in enumerate(other.rows)
+                    if weights[m, n]
+                ]
+                for one, other, weights in _forms(load)
+            ]
+            for load in wiring.loads
+        ]
+        self._pairs = np.array([*pairs], np.intp).reshape(-1, 2)
+
+    def measure(
+        self, spectrum: Complexes, fundamentals: list[complex], present: list[bool]
+    ) -> tuple[Floats, Floats]:
+        """Unbalance by group and power by load, from each channel's RMS phasors of every bin."""
+        # By Parseval's theorem, the product of two of these rows is that of the signals.
+        pair_products(spectrum.view(float), self._pairs, out := np.empty(len(self._pairs)))
+        products, unbalance, powers = out.tolist(), [], []
+        sequences: dict[Group, list[complex]] = {}
+        for group, matrix in self._to_sequences.items():
+            own = [fundamentals[row] for row in group.rows]
+            sequences[group] = [sum(map(mul, weights, own)) for weights in matrix]
+            unbalance.append(_unbalance_percent(group, sequences[group], present))
+        for load, forms in zip(self._wiring.loads, self._terms, strict=True):
+            voltage, current = load.voltage, load.current
+            active, v_square, i_square = [sum([w * products[k] for k, w in f]) for f in forms]
+            if voltage in sequences:
+                # With the phase order reversed, it is the other sequence that carries the power.
+                volts, amperes = sequences[voltage], sequences[current]
+                which = int(abs(volts[1]) > abs(volts[0]))
+                fundamental: complex = 3 * volts[which] * amperes[which].conjugate()
+            else:
+                volt, ampere = fundamentals[voltage.rows[0]], fundamentals[current.rows[0]]
+                fundamental = volt * ampere.conjugate()
+            live = _any(voltage, present) and _any(current, present)
+            apparent = math.sqrt(abs(v_square * i_square))
+            powers.append([active, fundamental.imag, apparent, fundamental.real, float(live)])
+        return np.array(unbalance).reshape(-1, 2), np.array(powers).reshape(-1, LIVE + 1)
+
+
+def _forms(load: Load) -> list[tuple[Group, Group, Floats]]:
+    """The weights of the active power, and of two squares whose product is the apparent's."""
+    volts, amperes = load.voltage.matrix, load.current.matrix
+    v_weights = i_weights = np.eye(len(volts))
+    if len(volts) == 3:
+        # For the effective voltage and current, with the neutral's current as the phases' sum.
+        v_weights, i_weights = v_weights - 1 / 6, i_weights + 1
+    return [
+        (load.voltage, load.current, volts.T @ amperes),
+        (load.voltage, load.voltage, volts.T @ v_weights @ volts),
+        (load.current, load.current, amperes.T @ i_weights @ amperes),
+    ]
+
+
+def _unbalance_percent(group: Group, sequences: list[complex], present: list[bool]) -> list[float]:
     """The negative and the zero sequence, over the positive."""
-    rows = list(group.rows)
-    positive, negative, zero = np.abs(FORTESCUE @ group.matrix @ fundamentals[rows]).tolist()
-    if not (present[rows].any() and positive > 0):
+    positive, negative, zero = map(abs, sequences)
+    if not (_any(group, present) and positive > 0):
         return [math.nan, math.nan]
     return [100 * negative / positive, math.nan if group.three_wire else 100 * zero / positive]
 
 
-def power(load: Load, spectrum: Complexes, fundamentals: Complexes, present: Bools) -> list[float]:
-    """From the RMS phasors of every bin of each channel, and those of its fundamental."""
-    v_rows, i_rows = list(load.voltage.rows), list(load.current.rows)
-    # By Parseval's theorem, the product of two of these rows is the mean product of the signals.
-    volts = load.voltage.matrix @ spectrum[v_rows].view(float)
-    amperes = load.current.matrix @ spectrum[i_rows].view(float)
-    v1, i1 = load.voltage.matrix @ fundamentals[v_rows], load.current.matrix @ fundamentals[i_rows]
-    v_square, i_square = np.vdot(volts, volts), np.vdot(amperes, amperes)
-    if len(volts) == 1:
-        apparent, fundamental = math.sqrt(v_square * i_square), v1[0] * i1[0].conj()
-    else:
-        # The effective voltage and current, with the neutral's current as the phases' sum.
-        zero, neutral = volts.sum(axis=0), amperes.sum(axis=0)
-        v_effective = math.sqrt((6 * v_square - zero @ zero) / 18)
-        apparent = 3 * v_effective * math.sqrt((i_square + neutral @ neutral) / 3)
-        # With the phase order reversed, it is the other sequence that carries the power.
-        sequence = FORTESCUE[np.abs(FORTESCUE[:2] @ v1).argmax()]
-        fundamental = 3 * (sequence @ v1) * (sequence @ i1).conj()
-    live = present[v_rows].any() and present[i_rows].any()
-    return [np.vdot(volts, amperes), fundamental.imag, apparent, fundamental.real, float(live)]
+def _any(group: Group, present: list[bool]) -> bool:
+    return any(map(present.__getitem__, group.rows))
 
 
 def power_factors(row: Floats) -> tuple[float, float]:
@@ -73,7 +120,6 @@ class EnergyMeter:
         overlaps = start_ns < self._end_ns < start_ns + _LONGEST_OVERLAP_NS
         hours = max(end_ns - (self._end_ns if overlaps else start_ns), 0) / 3.6e12
         self._end_ns = end_ns
-        active, reactive = powers[:, ACTIVE], powers[:, REACTIVE]
-        rates = [active, -active, reactive, -reactive, powers[:, APPARENT], ~np.isnan(active)]
-        self.totals = self.totals + hours * np.fmax(np.array(rates).T, 0)
+        rates = [(p, -p, q, -q, s, not math.isnan(p)) for p, q, s, *_ in powers.tolist()]
+        self.totals = self.totals + hours * np.fmax(np.array(rates).reshape(self.totals.shape), 0)
         return np.asarray(self.totals)

@@ -142,10 +142,10 @@ class _Run:
             highest[row] = values.max() if len(values) else math.nan
         components = tuple(
             self._meter.components(window, row, stepped) if stage.components else None
-            for row, stepped in enumerate(measures.stepped.tolist())
+            for row, stepped in enumerate(measures.stepped)
         )
         flags = window.flags | self._event_flags(window.start_ns, window.end_ns)
-        if measures.stepped[self._steady_rows].any():
+        if any(measures.stepped[row] for row in self._steady_rows):
             flags |= Flag.NON_STATIONARY
         report = SpectrumReport(
             window.time_ns,

@@ -1,45 +1,31 @@
 """The IEC 61000-4-7 groupings of one window's Fourier transform."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from pmu._kernels import spectrum as kernel
 from pmu.arrays import Bools, Complexes, Floats
 
 MAX_ORDER = 50
 
-# A tone is present if it is 20 dB over the typical bin, and over the arithmetic's own noise.
-_MIN_POWER_OVER_FLOOR = 100.0
-_MIN_POWER_SHARE = 1e-8
 
-
-@dataclass(frozen=True)
-class Subgroups:
+class Subgroups(NamedTuple):
     harmonics: Floats  # by channel and order
     interharmonics: Floats
-    phasors: Complexes  # by channel and order: the middle bin alone
-    present: Bools  # by channel and order
     distortion_rms: Floats  # by channel: the orders from 2 up
+    present: Bools  # by channel and order: its middle bin stands out
+    angles_deg: Floats  # of those, with time counted from a peak of the reference's fundamental
 
 
-def subgroups(spectrum: Complexes, cycles: int, highest_bin: int) -> Subgroups:
+def subgroups(spectrum: Complexes, cycles: int, highest_bin: int, reference: int) -> Subgroups:
     """Group the RMS phasors of `cycles` whole cycles. What lies over `highest_bin` is NaN."""
-    bins = np.full((len(spectrum), cycles * MAX_ORDER + 2), np.nan, complex)
-    valid = min(highest_bin + 1, bins.shape[1])
-    bins[:, :valid] = spectrum[:, :valid]
-    power = bins.real**2 + bins.imag**2
-
-    centres = cycles * np.arange(MAX_ORDER + 1)[:, None]
-    harmonic = np.hstack([power[:, :1], power[:, centres[1:] + np.arange(-1, 2)].sum(axis=2)])
-    interharmonic = power[:, centres[:-1] + np.arange(2, cycles - 1)].sum(axis=2)
-
-    floor = _MIN_POWER_OVER_FLOOR * np.sort(power[:, :valid], axis=1)[:, valid // 2]
-    floor = np.maximum(floor, _MIN_POWER_SHARE * power[:, :valid].sum(axis=1))
-    distortion = np.where(np.isnan(harmonic[:, 2]), np.nan, np.nansum(harmonic[:, 2:], axis=1))
-    return Subgroups(
-        np.sqrt(harmonic),
-        np.sqrt(interharmonic),
-        bins[:, ::cycles],
-        (power[:, ::cycles] > floor[:, None]) & ~np.isnan(harmonic),
-        np.sqrt(distortion),
-    )
+    count, valid = len(spectrum), min(highest_bin + 1, cycles * MAX_ORDER + 2)
+    if not (cycles < valid <= spectrum.shape[1] and 0 <= reference < count):
+        raise ValueError(f"expected {valid} bins and row {reference}, got shape {spectrum.shape}")
+    shape = (count, MAX_ORDER + 1)
+    sizes = (np.empty(shape), np.empty((count, MAX_ORDER)), np.empty(count))
+    present, angles_deg = np.empty(shape, bool), np.empty(shape)
+    kernel.subgroups(spectrum, cycles, np.empty(valid), *sizes, present)
+    kernel.harmonic_angles(spectrum, cycles, present, reference, angles_deg)
+    return Subgroups(*sizes, present, angles_deg)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Windows:
         self._buffer, self._tracking = buffer, tracking
         self._nominal_hz = plan.nominal_frequency_hz
         self._cycles = round(self._nominal_hz * NOMINAL_WINDOW_S)
-        self._full_scale = np.array([channel.full_scale for channel in plan.channels])
+        self._full_scale = np.array([channel.full_scale for channel in plan.channels], float)
         self.longest = math.ceil(LONGEST_WINDOW_S * first.timebase.sample_rate_hz)
         # More points than samples, so that not even the filter's faint images fold onto an order.
         points = self._cycles * fast_length(self.longest // self._cycles + MAX_ORDER, 1)
@@ -76,7 +75,8 @@ class Windows:
         reached = self._buffer.view(index + 1 - REACH, end_index + REACH + 1)
         spoiled, sample_flags = spoiled_channels(reached, self._full_scale)
         resampled = interpolate(self._buffer, index, fraction + length * self._grid)
-        resampled[spoiled] = math.nan
+        if sample_flags:
+            resampled[spoiled] = math.nan
 
         end_ns = timebase.time_ns(end_index, next_fraction)
         # A correction of time may put the first window after a tick a little before it.
@@ -89,7 +89,8 @@ class Windows:
 
         # A float of Unix seconds is coarse enough to turn 3 kHz by 0.1°, so take one that is exact.
         middle_s = timebase.time_ns(index, fraction + length / 2) / NS_PER_S
-        time_ns = round(Fraction(middle_s) * NS_PER_S)
+        ticks, per_s = middle_s.as_integer_ratio()
+        time_ns = (2 * ticks * NS_PER_S + per_s) // (2 * per_s)
         lead_ns = time_ns - timebase.time_ns(index, (end_index - index - 1) / 2)
         return Window(
             start_ns=start_ns,

@@ -72,7 +72,8 @@ class Inputs:
 
     def values(self, inputs: Sequence[Input]) -> Iterator[Floats]:
         sizes = np.array([[each.size] for each in inputs])
-        return (chunk * sizes for chunk in self.file.values([each.column for each in inputs]))
+        chunks = self.file.values([each.column for each in inputs])
+        return chunks if (sizes == 1).all() else (chunk * sizes for chunk in chunks)
 
     @property
     def _names(self) -> str:

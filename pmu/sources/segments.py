@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from pmu._kernels.phasor import CENTRE_CYCLES
 from pmu.errors import InputError
 from pmu.formats.stretches import SAME_RATE, Stretch
 from pmu.formats.text import listed
 from pmu.formats.waveform import WaveformFile
-from pmu.phasor.reference import CENTRE_CYCLES
 from pmu.sources.survey import Character
 from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLES_PER_CYCLE
 

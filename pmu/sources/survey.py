@@ -1,16 +1,23 @@
 """A first pass over a recording, to learn which channels alternate and how strongly."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, groupby, islice
 
 import numpy as np
 
+from pmu._kernels.samples import condense
 from pmu.arrays import Complexes, Floats
 from pmu.sources.inputs import Input
 from pmu.stream.block import Block
 
 _WINDOW_CYCLES = 10
 _LEAST_CYCLES = 2
+_LEAST_POINTS = 32  # in a cycle, once its samples are added up in boxes
+_LARGEST_BOX = 256
+_BATCH_ROWS = 256  # windows times channels
 _NOISY_SHARE = 0.45  # a voltage with less of its power in the tone is noise; a current may not be
 _PICK_UP_V, _PICK_UP_STEPS = 0.05, 20
 
@@ -29,24 +36,20 @@ class Character:
 def survey(blocks: Iterable[Block], inputs: Sequence[Input], nominal_hz: int) -> list[Character]:
     tone, moment, varying, total, strongest, above, below, opening = np.zeros((8, len(inputs)))
     phasors: Complexes = np.zeros(len(inputs), complex)
-    count = 0
-    for count, (window, cycle) in enumerate(_windows(blocks, nominal_hz), 1):
-        known = ~np.isnan(window)
-        mean = np.nansum(window, axis=1) / np.maximum(known.sum(axis=1), 1)
-        swing = np.where(known, window - mean[:, None], 0)
-        if count == 1:
-            start = swing[:, : round(_LEAST_CYCLES * cycle)]
-            opening = start.std(axis=1)
-            phasors = start @ np.exp(-2j * np.pi / cycle * np.arange(start.shape[1]))
-        window_tone, place = _strongest_tone(swing, round(window.shape[1] / cycle))
-        window_varying = np.mean(swing**2, axis=1)
-        tone += window_tone
-        moment += window_tone * place * nominal_hz * cycle / window.shape[1]
-        varying += window_varying
-        total += mean**2 + window_varying
-        strongest = np.maximum(strongest, window_tone)
-        above += np.mean(np.fmax(window, 0) ** 2, axis=1)
-        below += np.mean(np.fmin(window, 0) ** 2, axis=1)
+    count, windows = 0, _windows(blocks, nominal_hz)
+    if first := next(windows, None):
+        opening, phasors = _opening(*first)
+        windows = chain([first], windows)
+    for moments, window_tone, relative_hz in _batches(windows, 1 + _BATCH_ROWS // len(inputs)):
+        count += len(moments)
+        mean, window_varying, window_above, window_below = moments.T
+        tone += window_tone.sum(axis=0)
+        moment += (window_tone * relative_hz).sum(axis=0) * nominal_hz
+        varying += window_varying.sum(axis=1)
+        total += (mean**2 + window_varying).sum(axis=1)
+        strongest = np.maximum(strongest, window_tone.max(axis=0))
+        above += window_above.sum(axis=1)
+        below += window_below.sum(axis=1)
 
     # Room for 150 % THD, and for an offset of twice the peak.
     live = (tone > 0.3 * varying) & (tone > 0.1 * total)
@@ -66,11 +69,38 @@ def _pick_up(each: Input, level_v: float) -> bool:
     return step_v < _PICK_UP_V / 5 and level_v < min(_PICK_UP_V, _PICK_UP_STEPS * step_v)
 
 
-def _strongest_tone(swing: Floats, cycles: int) -> tuple[Floats, Floats]:
+def _opening(window: Floats, cycle: float) -> tuple[Floats, Complexes]:
+    known = ~np.isnan(window)
+    mean = np.nansum(window, axis=1) / np.maximum(known.sum(axis=1), 1)
+    start = np.where(known, window - mean[:, None], 0)[:, : round(_LEAST_CYCLES * cycle)]
+    return start.std(axis=1), start @ np.exp(-2j * np.pi / cycle * np.arange(start.shape[1]))
+
+
+def _batches(
+    windows: Iterable[tuple[Floats, float]], size: int
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """By window and channel: the moments of `condense`, and both results of `_strongest_tone`."""
+    for (length, cycle), alike in groupby(windows, lambda each: (each[0].shape[1], each[1])):
+        box = min(2 ** max(0, math.floor(math.log2(cycle / _LEAST_POINTS))), _LARGEST_BOX)
+        while batch := [_condensed(window, box) for window, _ in islice(alike, size)]:
+            moments, sums = (np.array(part) for part in zip(*batch, strict=True))
+            tone, place = _strongest_tone(sums.reshape(-1, sums.shape[2]), length, cycle, box)
+            shape = sums.shape[:2]
+            yield moments, tone.reshape(shape), place.reshape(shape) * cycle / length
+
+
+def _condensed(window: Floats, box: int) -> tuple[Floats, Floats]:
+    moments, sums = np.empty((len(window), 4)), np.empty((len(window), window.shape[1] // box))
+    condense(window, box, moments, sums)
+    return moments, sums
+
+
+def _strongest_tone(sums: Floats, length: int, cycle: float, box: int) -> tuple[Floats, Floats]:
     """Between 0.6 and 1.7 times nominal: its mean square, and its frequency in bins."""
-    taper = np.hanning(swing.shape[1] + 1)[:-1]
-    bins = np.abs(np.fft.rfft(swing * taper)[:, : round(1.7 * cycles) + 2])
-    power = 2 * bins**2 / (len(taper) * np.sum(taper**2))
+    cycles = round(length / cycle)
+    count = min(round(1.7 * cycles) + 2, length // 2 + 1)
+    bins = np.abs((sums @ _hann_dft(length, box, count)).view(complex))
+    power = 2 * bins**2 / (3 / 8 * length**2)
     lowest = max(round(0.6 * cycles), 2)
     lobes = (power[:, :-2] + power[:, 1:-1] + power[:, 2:])[:, lowest - 1 :]
     peaks = lowest + lobes.argmax(axis=1)
@@ -79,19 +109,33 @@ def _strongest_tone(swing: Floats, cycles: int) -> tuple[Floats, Floats]:
     return lobes.max(axis=1), peaks + offsets
 
 
+@lru_cache(maxsize=8)
+def _hann_dft(length: int, box: int, count: int) -> Floats:
+    """From the boxes' sums to the two parts of each of the lowest bins, with their droop undone."""
+    turns = (box * np.arange(length // box)[:, None] + (box - 1) / 2) / length
+    bins = np.arange(count)
+    droop = np.sinc(bins * box / length) / np.sinc(bins / length)
+    matrix = np.sin(np.pi * turns) ** 2 * np.exp(-2j * np.pi * turns * bins) / droop
+    return np.asarray(matrix.view(float))
+
+
 def _windows(blocks: Iterable[Block], nominal_hz: int) -> Iterator[tuple[Floats, float]]:
     """Ten nominal cycles at a time, and fewer at the end of a stretch; and a cycle's samples."""
     rest, cycle = np.empty((0, 0)), 1.0
     for block in blocks:
+        samples = block.samples
         if block.first_index == 0:
             yield from _tail(rest, cycle)
-            rest, cycle = block.samples, block.timebase.sample_rate_hz / nominal_hz
-        else:
-            rest = np.hstack([rest, block.samples])
+            rest, cycle = samples[:, :0], block.timebase.sample_rate_hz / nominal_hz
         length = round(_WINDOW_CYCLES * cycle)
-        while rest.shape[1] >= length:
-            yield rest[:, :length], cycle
-            rest = rest[:, length:]
+        while rest.shape[1] + samples.shape[1] >= length:
+            head, samples = (
+                samples[:, : length - rest.shape[1]],
+                samples[:, length - rest.shape[1] :],
+            )
+            yield np.hstack([rest, head]) if rest.size else head, cycle
+            rest = samples[:, :0]
+        rest = np.hstack([rest, samples]) if rest.size else samples
     yield from _tail(rest, cycle)
 
 

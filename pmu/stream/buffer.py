@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmu._kernels.samples import find_spoiled
 from pmu.arrays import Bools, Floats
 from pmu.records import NO_FLAGS, Flag
 
@@ -12,10 +13,10 @@ class SampleBuffer:
     def __init__(self, channel_count: int, first_index: int) -> None:
         self.storage: Floats = np.empty((channel_count, 0))
         self.first_index = self.end_index = first_index
-        self._column_0_index = first_index
+        self.column_0_index = first_index
 
     def column(self, index: int) -> int:
-        return index - self._column_0_index
+        return index - self.column_0_index
 
     def view(self, first_index: int, end_index: int) -> Floats:
         return self.storage[:, self.column(first_index) : self.column(end_index)]
@@ -36,15 +37,11 @@ class SampleBuffer:
         if 2 * needed > self.storage.shape[1]:
             self.storage = np.empty((len(kept), 3 * needed))
         self.storage[:, : kept.shape[1]] = kept
-        self._column_0_index = self.first_index
+        self.column_0_index = self.first_index
 
 
 def spoiled_channels(window: Floats, full_scale: Floats) -> tuple[Bools, Flag]:
     """Which channels have missing or clipped samples in this window, and the flags to say so."""
-    peak = np.abs(window).max(axis=1)
-    spoiled = ~(peak < full_scale)
-    flags = NO_FLAGS
-    if spoiled.any():
-        for value in peak[spoiled]:
-            flags |= Flag.MISSING if np.isnan(value) else Flag.CLIPPED
-    return spoiled, flags
+    spoiled = np.empty(len(window), bool)
+    bits = find_spoiled(window, full_scale, spoiled)
+    return spoiled, Flag(bits) if bits else NO_FLAGS

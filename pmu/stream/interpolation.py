@@ -55,6 +55,5 @@ def interpolate(
             f"needs samples {first} to {last}, has {buffer.first_index} to {buffer.end_index - 1}"
         )
     out = np.empty((len(buffer.storage), len(offsets)))
-    scratch = np.empty(2 * reach)
-    kernel.interpolate(buffer.storage, buffer.column(index), offsets, table, scratch, out)
+    kernel.interpolate(buffer.storage, buffer.column(index), offsets, table, out)
     return out

@@ -69,9 +69,9 @@ def first_frame_from(time_ns: int, frame_rate: int) -> int:
 
 def worse(earlier: TimeQuality | None, later: TimeQuality) -> TimeQuality:
     """The quality of an interval that has had both."""
+    return later if earlier is None or earlier is later else max(earlier, later, key=_rank)
 
-    def rank(quality: TimeQuality) -> tuple[int, bool, int]:
-        bound_ns = quality.error_bound_ns
-        return TIME_STATES.index(quality.state), bound_ns is None, bound_ns or 0
 
-    return later if earlier is None or earlier is later else max(earlier, later, key=rank)
+def _rank(quality: TimeQuality) -> tuple[int, bool, int]:
+    bound_ns = quality.error_bound_ns
+    return TIME_STATES.index(quality.state), bound_ns is None, bound_ns or 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from pmu.formats.toml import Table
 from pmu.phasor.estimators import METHODS, Method, default
@@ -24,7 +25,8 @@ class Planted(Estimator):
         return self._inner.half_window_s(tracked_hz) + self._late_s + self._extra_s
 
     def estimate(self, instant, tracked_hz, reference):
-        late = replace(instant, fraction=instant.fraction + self._late_s * instant.sample_rate_hz)
+        fraction = instant.fraction + self._late_s * instant.sample_rate_hz
+        late = structs.replace(instant, fraction=fraction)
         return self._change(self._inner.estimate(late, tracked_hz, reference), instant)
 
 

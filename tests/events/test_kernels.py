@@ -33,7 +33,9 @@ def test_departures_match_their_slow_twin(seed, first_period, last_period, first
             others = samples[[n - whole - 1, n - whole, n + whole, n + whole + 1]]
             expected[n] = np.nan_to_num(samples[n] - samples[n].clip(others.min(), others.max()))
     out = np.empty(200 - first)
-    kernel.departures(samples, np.array([first_period, last_period]) + 1e-9, 128, first, out)
+    periods = np.array([first_period, last_period]) + 1e-9
+    large = kernel.departures(samples, periods, 128, first, 0.3, out)
+    assert large == np.count_nonzero(np.abs(expected[first:]) > 0.3)
     np.testing.assert_allclose(out, expected[first:], atol=1e-12)
 
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
+from pmu._kernels.phasor import Survey
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.estimators.taylor_fourier import Settings, TaylorFourier, double_zeros, powers
-from pmu.phasor.reference import cycle_means
 from pmu.phasor.window import Instant, WindowUnavailableError
 from pmu.stream.buffer import SampleBuffer
 
@@ -42,7 +42,7 @@ def test_taylor_fourier_is_weighted_least_squares(rate_hz, carrier_hz, fraction,
     root_weight = np.sqrt(np.nan_to_num(SPLINE(u)))[:, None]
     basis = np.sqrt(2) * on_carrier([u**0, u, u**2], u)
     parts = np.linalg.lstsq(root_weight * basis, root_weight * samples.T)[0]
-    got = TaylorFourier(powers(Settings()), 50, rate_hz).coefficients(instant, carrier_hz)
+    got = TaylorFourier(powers(Settings()), 50).coefficients(instant, carrier_hz)
     np.testing.assert_allclose(got, (parts[:3] + 1j * parts[3:]).T, atol=2e-6)
 
 
@@ -50,7 +50,7 @@ def test_taylor_fourier_is_weighted_least_squares(rate_hz, carrier_hz, fraction,
 def test_the_residual_is_orthogonal_to_the_weights(rate_hz, carrier_hz, fraction, seed):
     samples, t, instant = noise(rate_hz, fraction, seed)
     u = t * carrier_hz
-    got = TaylorFourier(double_zeros(), 50, rate_hz).coefficients(instant, carrier_hz)
+    got = TaylorFourier(double_zeros(), 50).coefficients(instant, carrier_hz)
     fitted = np.sqrt(2) * (got @ [u**0, u, u**2] * np.exp(2j * np.pi * u)).real
     weights = np.nan_to_num([SPLINE(u), u * SPLINE(u), u * SPLINE(u, nu=1)])
     per_cycle = (samples - fitted) @ on_carrier(weights, u) * (u[1] - u[0])
@@ -60,7 +60,7 @@ def test_the_residual_is_orthogonal_to_the_weights(rate_hz, carrier_hz, fraction
 @windows
 def test_cycle_values_match_plain_sums(rate_hz, carrier_hz, fraction, seed):
     samples, t, instant = noise(rate_hz, fraction, seed)
-    phasors, powers = cycle_means(instant, 0.02, 4, carrier_hz, [2, 0])
+    phasors, powers = Survey().cycle_means(instant, 0.02, 4, carrier_hz, [2, 0])
     u, half = (t - 0.02) * carrier_hz + 4, carrier_hz / rate_hz / 2
     inside = np.zeros(8000, bool)
     window = instant.window(0.02 - 4 / carrier_hz, 0.02)
@@ -94,9 +94,7 @@ def test_a_window_past_the_samples_is_refused(index):
     buffer = SampleBuffer(1, 0)
     buffer.append(np.zeros((1, 100)))
     with pytest.raises(WindowUnavailableError):
-        TaylorFourier(powers(Settings()), 50, 1000).coefficients(
-            Instant(buffer, index, 0.0, 1000), 50
-        )
+        TaylorFourier(powers(Settings()), 50).coefficients(Instant(buffer, index, 0.0, 1000), 50)
 
 
 def test_what_would_overrun_a_kernel_is_refused():
@@ -105,5 +103,5 @@ def test_what_would_overrun_a_kernel_is_refused():
         FilterBank(np.ones((1, 2)), 0.01).apply(instant, 50, [3])
     with pytest.raises(ValueError, match="expected shape"):
         FilterBank(np.ones((1, 1)), 0.01)
-    with pytest.raises(ValueError, match="no window for a carrier of 30 Hz"):
-        TaylorFourier(powers(Settings()), 50, 1000).coefficients(instant, 30)
+    with pytest.raises(ValueError, match="no window for a carrier of 900"):
+        TaylorFourier(powers(Settings()), 50).coefficients(instant, 900)

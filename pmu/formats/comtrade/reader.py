@@ -61,12 +61,9 @@ class Comtrade(WaveformFile):
 
     def _chunks(self, columns: list[int]) -> Iterator[Floats]:
         analogs = [self.header.analogs[column] for column in columns]
-        scales = np.array([[analog.scale] for analog in analogs])
-        offsets = np.array([[analog.offset] for analog in analogs])
+        scales = np.array([(analog.scale, analog.offset) for analog in analogs], float)
         for rows in read_rows(self._data_path, self._offset, self.header):
-            with np.errstate(all="ignore"):
-                values = rows.values[columns] * scales + offsets
-            yield values
+            yield rows.values(columns, scales)
 
     def _decode(self, data: bytes, encoding: str | None, path: Path) -> str:
         try:

@@ -5,28 +5,69 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Protocol, TextIO
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pmu._kernels.rows import unpack
 from pmu.arrays import Floats
 from pmu.errors import InputError
 from pmu.formats.comtrade.header import VALUE_TYPES, Header
+from pmu.formats.plain import field_count, pieces, plain_columns
 from pmu.formats.text import printable, unicode_encoding
-from pmu.formats.waveform import ROWS_AT_ONCE, Progress, unwatched
+from pmu.formats.waveform import Progress, rows_at_once, unwatched
 
-_MAX_LINE_CHARACTERS = 2**20
-_MAX_BATCH_CHARACTERS = 2**22
+_CHECKED_ROWS = 2048  # of each chunk, for numbers that count up
 _MISSING_TIMESTAMP = 0xFFFFFFFF
 _MISSING_ASCII = (99999, 999999)
+_TOO_LARGE = 1e15  # for any count, time or sample
 _AS_COMMAS = str.maketrans(",;\t", ".,,")
 _PADDING = " \t\n\x1a\0"
 
 
+class Rows(Protocol):
+    def counts(self) -> Floats:
+        """The rows' numbers, and their timestamps in ticks. NaN if absent."""
+
+    def values(self, columns: list[int], scales: Floats) -> Floats:
+        """By those channels and row. `scales` has each one's factor and offset. NaN if missing."""
+
+
 @dataclass(frozen=True)
-class Rows:
-    numbers: Floats
-    timestamps: Floats  # in ticks; NaN if absent
-    values: Floats  # as stored, by analog channel and row; NaN if missing
+class _BinaryRows:
+    rows: NDArray[Any]
+
+    def counts(self) -> Floats:
+        counts = np.array([self.rows["number"], self.rows["timestamp"]], float)
+        counts[1, counts[1] == _MISSING_TIMESTAMP] = math.nan
+        return counts
+
+    def values(self, columns: list[int], scales: Floats) -> Floats:
+        stored, out = self.rows["analog"], np.empty((len(columns), len(self.rows)))
+        unpack(stored, np.arange(stored.shape[1])[columns], scales, out)
+        return out
+
+
+@dataclass(frozen=True)
+class _TextRows:
+    table: Floats  # by field and row
+    maxima: Floats  # by channel
+
+    def counts(self) -> Floats:
+        counts = self.table[:2]
+        return np.where(np.abs(counts) < _TOO_LARGE, counts, math.nan)
+
+    def values(self, columns: list[int], scales: Floats) -> Floats:
+        values, maxima = self.table[2:][columns], self.maxima[columns]
+        if not -_TOO_LARGE < values.min() <= values.max() < min(_MISSING_ASCII):
+            # Where the declared range includes the marker, it is a value like any other.
+            marked = np.isin(values, _MISSING_ASCII) & (values > maxima)
+            values[marked | ~(np.abs(values) < _TOO_LARGE)] = math.nan
+        with np.errstate(all="ignore"):
+            values *= scales[:, :1]
+            values += scales[:, 1:]
+        return values
 
 
 def row_type(data_format: str, analog_count: int, status_count: int) -> np.dtype[np.void]:
@@ -60,76 +101,80 @@ def read_rows(
 
 def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterator[Rows]:
     layout = row_type(header.data_format, len(header.analogs), header.status_count)
-    while len(data := file.read(ROWS_AT_ONCE * layout.itemsize)) >= layout.itemsize:
+    size = rows_at_once(len(header.analogs)) * layout.itemsize
+    while len(data := file.read(size)) >= layout.itemsize:
         if not file.peek(1):
             # Some recorders pad the file with 0x1A bytes.
             data = data[: math.ceil(len(data.rstrip(b"\x1a")) / layout.itemsize) * layout.itemsize]
         rows = np.frombuffer(data, layout, len(data) // layout.itemsize)
         if not len(rows):
             return
-        numbers = rows["number"].astype(np.float64)
-        if np.count_nonzero(~np.isin(np.diff(numbers), (0, 1))) > len(rows) / 2:
+        numbers = rows["number"][:_CHECKED_ROWS]
+        if np.count_nonzero(numbers[1:] - numbers[:-1] > 1) > len(numbers) / 2:
             raise InputError(
                 f"{path}: its rows are not the {layout.itemsize}-byte {header.data_format} rows "
                 "that the configuration describes"
             )
-        stored = rows["analog"].T
-        with np.errstate(invalid="ignore"):
-            values = np.ascontiguousarray(stored, np.float64)
-        if stored.dtype.kind == "i":
-            values[stored == np.iinfo(stored.dtype).min] = math.nan
-        else:
-            values[~(np.abs(values) < 3.4e38)] = math.nan
-        absent = rows["timestamp"] == _MISSING_TIMESTAMP
-        yield Rows(numbers, np.where(absent, math.nan, rows["timestamp"]), values)
+        yield _BinaryRows(rows)
 
 
-def _ascii_rows(text: io.TextIOBase, path: Path, header: Header) -> Iterator[Rows]:
-    width = 2 + len(header.analogs)
+def _ascii_rows(text: TextIO, path: Path, header: Header) -> Iterator[Rows]:
     maxima = np.array([[analog.maximum] for analog in header.analogs])
-    for lines in _line_batches(text, path, header):
+    lines = _Lines(path, header)
+    for piece in pieces(text):
+        if (table := lines.table(piece)).size:
+            yield _TextRows(table, maxima)
+
+
+class _Lines:
+    """Checks each line for its number of fields."""
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self._path = path
+        self._width = self._least = 2 + len(header.analogs)  # some recorders leave status out
+        self._most = self._least + header.status_count
+        self._number = 0
+        self._short: InputError | None = None  # forgiven only in the last row
+
+    def table(self, piece: str) -> Floats:
+        """By field and row, up to the last analog channel."""
+        width, found = self._width, field_count(piece, ",")
+        if not self._short and self._least <= found <= self._most:
+            table = plain_columns(piece, ",", ".", width)
+            if table is not None:
+                self._least, self._number = found, self._number + table.shape[1]
+                return table
+        if not (lines := dict(self._cleaned(piece))):
+            return np.empty((width, 0))
         try:
             texts = list(lines.values())
-            table = np.loadtxt(texts, delimiter=",", usecols=range(width), ndmin=2, comments=None)
+            rows = np.loadtxt(texts, delimiter=",", usecols=range(width), ndmin=2, comments=None)
         except ValueError:  # an empty field, or a mistake to find
-            table = np.array(
-                [_parse(line, width, f"{path}, line {n}") for n, line in lines.items()]
+            rows = np.array(
+                [_parse(line, width, f"{self._path}, line {n}") for n, line in lines.items()]
             )
-        table[~(np.abs(table) < 1e15)] = math.nan  # no count, time or sample is that large
-        values = np.ascontiguousarray(table[:, 2:].T)
-        # Where the declared range includes the marker, it is a value like any other.
-        values[np.isin(values, _MISSING_ASCII) & (values > maxima)] = math.nan
-        yield Rows(table[:, 0], table[:, 1].copy(), values)  # a view would pin the table
+        return np.ascontiguousarray(rows.T)
 
-
-def _line_batches(text: io.TextIOBase, path: Path, header: Header) -> Iterator[dict[int, str]]:
-    """Rows by line number, each checked for its number of fields."""
-    least = 2 + len(header.analogs)  # some recorders leave the status fields out
-    most = least + header.status_count
-    batch: dict[int, str] = {}
-    letters = 0
-    short: InputError | None = None  # forgiven only in the last row
-    for number, raw in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
-        line = raw.strip(_PADDING).replace('"', "")
-        if ";" in line or ("\t" in line and "," not in line):  # a spreadsheet has saved it
-            line = line.translate(_AS_COMMAS)
-        if not line.strip(","):
-            continue
-        if short:
-            raise short
-        found = line.count(",") + 1
-        if found < least or (found > most and any(line.split(",")[most:])):
-            short = InputError(f"{path}, line {number}: has {found} fields, not {most}")
-            if found > most or number == 1:
-                raise short
-            continue
-        least = min(found, most)
-        batch[number] = line
-        if len(batch) == ROWS_AT_ONCE or (letters := letters + len(line)) > _MAX_BATCH_CHARACTERS:
-            yield batch
-            batch, letters = {}, 0
-    if batch:
-        yield batch
+    def _cleaned(self, piece: str) -> Iterator[tuple[int, str]]:
+        most = self._most
+        for raw in io.StringIO(piece):
+            self._number += 1
+            line = raw.strip(_PADDING).replace('"', "")
+            if ";" in line or ("\t" in line and "," not in line):  # a spreadsheet has saved it
+                line = line.translate(_AS_COMMAS)
+            if not line.strip(","):
+                continue
+            if self._short:
+                raise self._short
+            found = line.count(",") + 1
+            if found < self._least or (found > most and any(line.split(",")[most:])):
+                where = f"{self._path}, line {self._number}"
+                self._short = InputError(f"{where}: has {found} fields, not {most}")
+                if found > most or self._number == 1:
+                    raise self._short
+                continue
+            self._least = min(found, most)
+            yield self._number, line
 
 
 def _parse(line: str, width: int, where: str) -> list[float]:

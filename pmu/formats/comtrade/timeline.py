@@ -50,7 +50,8 @@ def _unwrapped_ticks(chunks: Iterable[Rows], label: str) -> Spool:
     """Counted from the first row."""
     spool, before, total, usual = Spool(1), None, 0.0, 0.0
     for chunk in chunks:
-        steps = np.diff(chunk.timestamps, prepend=chunk.timestamps[0] if before is None else before)
+        stamps = chunk.counts()[1]
+        steps = np.diff(stamps, prepend=stamps[0] if before is None else before)
         stuck = before is None and len(steps) > 1 and not steps.any()
         if stuck or np.isnan(steps).any():
             row = spool.row_count + 1 + (1 if stuck else np.flatnonzero(np.isnan(steps))[0])
@@ -63,7 +64,7 @@ def _unwrapped_ticks(chunks: Iterable[Rows], label: str) -> Spool:
             fitting = _WRAPS[np.abs(steps[at] + _WRAPS - usual) <= 1 + 2 * SAME_RATE * usual]
             steps[at] += fitting[0] if len(fitting) else 2**32 * (steps[at] < -(2**31))
         spool.append(ticks := total + np.cumsum(steps))
-        before, total = chunk.timestamps[-1], ticks[-1]
+        before, total = stamps[-1], ticks[-1]
     return spool
 
 
@@ -109,12 +110,19 @@ def _jumps(
     before = np.full((2, 1), np.nan)
     resolution_s: float | None = None
     for chunk in chunks:
-        rows = np.arange(count, count + len(chunk.numbers))
+        columns = chunk.counts()
+        first, count = count, count + columns.shape[1]
+        number_steps, tick_steps = steps = np.empty_like(columns)
+        np.subtract(columns[:, 1:], columns[:, :-1], out=steps[:, 1:])
+        steps[:, :1], before = columns[:, :1] - before, columns[:, -1:]
+        if resolution_s is not None and len(rates_hz) == 1:
+            taken = tick_steps if resolution_s else number_steps
+            usual = 1 / rates_hz[0] / tick_s if resolution_s else 1
+            if usual / 2 < taken.min() <= taken.max() < 1.5 * usual:
+                continue  # as nearly every chunk does
+        rows = np.arange(first, count)
         # The step across a change of rate is made at the old rate.
         expected_s = 1 / rates_hz[np.searchsorted(ends, rows - 1, side="right")]
-        columns = np.vstack([chunk.numbers, chunk.timestamps])
-        number_steps, tick_steps = np.diff(columns, prepend=before)
-        before = columns[:, -1:]
         if resolution_s is None:
             resolution_s = _resolution_s(tick_steps[1:], tick_s, expected_s[1:])
 
@@ -128,7 +136,6 @@ def _jumps(
                 odd_steps_s[int(row)] = float(step_s)
         if len(odd_steps_s) > MAX_GAPS:
             raise InputError(f"{label}: more than {MAX_GAPS:,} gaps between its rows")
-        count += len(rows)
 
     # Only a timestamp that starts a segment can truly step back. The rest are counters that wrap.
     starts = set(ends.tolist()) if resolution_s else set()

@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from io import StringIO
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -12,15 +13,14 @@ import numpy as np
 
 from pmu.arrays import Floats
 from pmu.errors import InputError
+from pmu.formats.plain import MAX_LINE_LETTERS, field_count, pieces, plain_columns
 from pmu.formats.sheets.cells import is_blank, number, split_rows
 from pmu.formats.sheets.layout import find_layout
 from pmu.formats.sheets.times import Stamps
 from pmu.formats.text import guess_encoding, unicode_encoding
-from pmu.formats.waveform import MAX_ANALOG_CHANNELS, NO_HINTS, ROWS_AT_ONCE, Hints
+from pmu.formats.waveform import MAX_ANALOG_CHANNELS, NO_HINTS, Hints
 
-_MAX_LINE_LETTERS = 2**20
 _HEAD_BYTES, _HEAD_LINES = 2**22, 400
-_CHUNK_LETTERS = 2**20
 _MAX_COLUMNS = 10 * MAX_ANALOG_CHANNELS
 
 
@@ -39,9 +39,9 @@ class Sheet:
         if self._encoding == "utf-8-sig" and "\ufffd" in head.decode(errors="replace")[:-1]:
             self.guessed_encoding = None if hints.encoding else guess_encoding(head[: 2**16])
             self._encoding = self.guessed_encoding or hints.encoding or self._encoding
-        with self._lines() as lines:
+        with self._open() as file:
             some, letters = [], 0
-            for line in islice(lines, _HEAD_LINES):
+            for line in islice(_lines(file), _HEAD_LINES):
                 if max(map(line.count, "\t;|,")) > _MAX_COLUMNS:
                     raise InputError(f"has more than the limit of {_MAX_COLUMNS:,} columns")
                 some.append(line)
@@ -59,16 +59,17 @@ class Sheet:
         """
         self._stamps = Stamps(self._hints.date_order)
         self._odd_rows = self._odd_cells = 0
-        with self._lines(advance) as lines:
-            list(islice(split_rows(lines, self.layout.separator), len(self.layout.header)))
-            while chunk := _some(lines):
-                try:
-                    times_s, values = self._plain_rows(chunk, places)
-                except ValueError:
-                    times_s, values = self._any_rows(chunk, places)
+        with self._open() as file:
+            list(islice(split_rows(_lines(file), self.layout.separator), len(self.layout.header)))
+            told = 0
+            for piece in pieces(file):
+                times_s, values = self._bare_rows(piece, places) or self._rows(piece, places)
+                advance(file.buffer.tell() - told)
+                told = file.buffer.tell()
                 timed = np.abs(times_s) < 1e12
                 self._odd_rows += int(np.count_nonzero(~timed))
-                yield times_s[timed], values[timed]
+                if len(timed):
+                    yield (times_s, values) if timed.all() else (times_s[timed], values[timed])
         counts = {
             "Rows passed over, for no time or too many cells": self._odd_rows,
             "Cells that are not numbers, and count as dropouts": self._odd_cells,
@@ -79,8 +80,30 @@ class Sheet:
                 f"{doubtful} is read with the {'month' if '/' in doubtful else 'day'} first."
             )
 
+    def _bare_rows(self, piece: str, places: list[int]) -> tuple[Floats, Floats] | None:
+        """The quickest way, where every cell is a bare number."""
+        layout = self.layout
+        cells, scale, separator = layout.time_cells, layout.time_scale, layout.separator
+        point = "," if layout.decimal_comma else "."
+        if (cells and not scale) or separator in (" ", point):
+            return None
+        if field_count(piece, separator) != layout.width:
+            return None
+        if (table := plain_columns(piece, separator, point, layout.width)) is None:
+            return None
+        if cells and scale:
+            return table[cells.start] * scale[0] + scale[1], table[places].T
+        return np.zeros(table.shape[1]), table[places].T
+
+    def _rows(self, piece: str, places: list[int]) -> tuple[Floats, Floats]:
+        lines = list(_lines(StringIO(piece)))
+        try:
+            return self._plain_rows(lines, places)
+        except ValueError:
+            return self._any_rows(lines, places)
+
     def _plain_rows(self, lines: list[str], places: list[int]) -> tuple[Floats, Floats]:
-        """The quick way, where every cell is a bare number. Else a `ValueError`."""
+        """Where the cells that are wanted hold numbers and timestamps. Else a `ValueError`."""
         layout = self.layout
         cells, scale, separator = layout.time_cells, layout.time_scale, layout.separator
         text = "".join(lines)
@@ -133,32 +156,20 @@ class Sheet:
         return self._stamps.seconds(text)
 
     @contextmanager
-    def _lines(self, advance: Callable[[int], None] = lambda _: None) -> Iterator[Iterator[str]]:
+    def _open(self) -> Iterator[TextIO]:
         try:
             with self.path.open(encoding=self._encoding, errors="replace") as file:
-                yield _bounded_lines(file, advance)
+                yield file
         except csv.Error:
             raise InputError(f"{self.path}: not CSV, or a quote is never closed") from None
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
 
 
-def _some(lines: Iterator[str]) -> list[str]:
-    some, letters = [], 0
-    for line in islice(lines, ROWS_AT_ONCE):
-        some.append(line)
-        if (letters := letters + len(line)) > _CHUNK_LETTERS:
-            break
-    return some
-
-
-def _bounded_lines(file: TextIO, advance: Callable[[int], None]) -> Iterator[str]:
-    letters = told = 0
-    while line := file.readline(_MAX_LINE_LETTERS):
-        if len(line) == _MAX_LINE_LETTERS:
+def _lines(file: TextIO) -> Iterator[str]:
+    """Those that are not blank."""
+    while line := file.readline(MAX_LINE_LETTERS):
+        if len(line) == MAX_LINE_LETTERS:
             raise InputError("a line is longer than the limit of 1 MiB")
-        if (letters := letters + len(line)) > _CHUNK_LETTERS:
-            advance(file.buffer.tell() - told)
-            letters, told = 0, file.buffer.tell()
         if (line := line.strip("\0\x1a\n")).strip():
             yield line + "\n"

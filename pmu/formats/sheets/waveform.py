@@ -20,11 +20,11 @@ from pmu.formats.timestamps import Timestamps
 from pmu.formats.waveform import (
     MAX_ANALOG_CHANNELS,
     NO_HINTS,
-    ROWS_AT_ONCE,
     Analog,
     Hints,
     Progress,
     WaveformFile,
+    rows_at_once,
     unwatched,
 )
 from pmu.timebase.mapping import NS_PER_S
@@ -77,8 +77,9 @@ class SheetFile(WaveformFile):
 
     def _chunks(self, columns: list[int]) -> Iterator[Floats]:
         places = [self._places[column] for column in columns]
-        for first in range(0, self._spool.row_count, ROWS_AT_ONCE):
-            yield np.ascontiguousarray(self._spool.read(first, first + ROWS_AT_ONCE).T[places])
+        size = rows_at_once(len(self.analogs))
+        for first in range(0, self._spool.row_count, size):
+            yield np.ascontiguousarray(self._spool.read(first, first + size).T[places])
 
     def _read(self, sheet: Sheet, progress: Progress) -> Floats:
         """For each column: its values, its steps up and down, and whether it counts the rows."""

@@ -8,9 +8,9 @@ side: a fast converter's own would make ROCOF far noisier than the standard's.
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace
 
 from pmu.errors import InputError
 from pmu.phasor.estimators.base import Estimator, Fit

@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pmu._kernels.phasor import Polynomial, angle_derivatives
 from pmu.arrays import Complexes, Floats
 from pmu.phasor.window import Instant
 
@@ -29,6 +30,7 @@ class Estimator(ABC):
     steers = True  # its own results are sound enough to find and follow the signal by
     has_derivatives = False
     highest_harmonic = 1
+    compiled: Polynomial | None = None  # gives what `estimate` would, without leaving the kernel
 
     @abstractmethod
     def half_window_s(self, tracked_hz: float) -> float:
@@ -66,25 +68,6 @@ class Unsteered(Estimator):
             return otherwise_hz
         nominal_hz = self._nominal_hz
         return min(max(frequency_hz, nominal_hz - self.range_hz), nominal_hz + self.range_hz)
-
-
-def angle_derivatives(envelopes: Iterable[Sequence[complex]]) -> tuple[float, float]:
-    """Frequency offset and ROCOF, from each phase's envelope and its two derivatives in seconds.
-
-    The phases are averaged, weighted by power. For a balanced set that equals the positive
-    sequence's frequency. Unlike it, it holds when a phase is lost or the phase order is reversed.
-    """
-    power = slope = bend = 0.0
-    for value, first, second in envelopes:
-        if weight := abs(value) ** 2:
-            # The angle is the imaginary part of the logarithm.
-            growth = first / value
-            slope += weight * growth.imag
-            bend += weight * (second / value - growth * growth).imag
-            power += weight
-    if not power:
-        return math.nan, math.nan
-    return slope / power / math.tau, bend / power / math.tau
 
 
 def taylor_fit(

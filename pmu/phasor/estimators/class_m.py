@@ -6,9 +6,10 @@ from functools import cache
 
 import numpy as np
 
+from pmu._kernels.phasor import angle_derivatives
 from pmu.arrays import Floats
 from pmu.phasor.estimators import minimax
-from pmu.phasor.estimators.base import TRACKING_RANGE, Estimator, Fit, angle_derivatives
+from pmu.phasor.estimators.base import TRACKING_RANGE, Estimator, Fit
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.window import Instant
 from pmu.plan import Plan

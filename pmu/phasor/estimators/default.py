@@ -15,11 +15,11 @@ def build(settings: Table, plan: Plan, sample_rate_hz: float) -> Estimator:
     if plan.performance_class == "M":
         return ClassM(plan)
     nominal_hz = plan.nominal_frequency_hz
-    usual = TaylorFourier(double_zeros(), nominal_hz, sample_rate_hz)
+    usual = TaylorFourier(double_zeros(), nominal_hz)
     latency_s = usual.half_window_s(nominal_hz - frequency_range_hz("P", plan.frame_rate))
     if (
         _LATENCY_ROOM * latency_s < latency_limit_s("P", plan.frame_rate)
         or sample_rate_hz < _SHORT_WINDOW_SAMPLES_PER_CYCLE * nominal_hz
     ):
         return usual
-    return TaylorFourier(under_two_cycles(), nominal_hz, sample_rate_hz)
+    return TaylorFourier(under_two_cycles(), nominal_hz)

@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from pmu._kernels import taylor_fourier as kernel
+from pmu._kernels.phasor import Polynomial, angle_derivatives
 from pmu.arrays import Complexes, Floats
 from pmu.phasor.estimators import least_squares, windows
 from pmu.phasor.estimators.base import (
@@ -20,7 +20,6 @@ from pmu.phasor.estimators.base import (
     Estimator,
     Fit,
     Unsteered,
-    angle_derivatives,
     taylor_fit,
 )
 from pmu.phasor.estimators.taylor_model import TaylorModel
@@ -96,14 +95,12 @@ class TaylorFourier(Estimator):
 
     tolerance_hz = 0.005  # a carrier this close leaves harmonics on the window's zeros
 
-    def __init__(self, weighting: Weighting, nominal_hz: int, sample_rate_hz: float) -> None:
+    def __init__(self, weighting: Weighting, nominal_hz: int) -> None:
         self._weighting = weighting
         self.range_hz = TRACKING_RANGE * nominal_hz
-        longest_s = 2 * self.half_window_s(nominal_hz - self.range_hz)
-        longest = math.ceil(1.001 * longest_s * sample_rate_hz) + 1  # a real sample rate drifts
-        terms = 2 * len(weighting.weights)  # real and imaginary parts
-        self._basis, self._weighted = np.empty((2, terms, longest))
-        self._gram = np.empty((terms, terms))
+        table = np.ascontiguousarray(weighting.weights.T)
+        self._polynomial = Polynomial(table, weighting.cycles, weighting.smoothing)
+        self.compiled: Polynomial | None = self._polynomial
 
     def half_window_s(self, tracked_hz: float) -> float:
         return self._weighting.cycles / 2 / tracked_hz
@@ -121,24 +118,19 @@ class TaylorFourier(Estimator):
 
     def coefficients(self, instant: Instant, carrier_hz: float) -> Complexes:
         """By channel: the RMS phasor p0, then p1 and so on, for time in cycles of the carrier."""
-        half_s, weighting = self.half_window_s(carrier_hz), self._weighting
-        window = instant.window(-half_s, half_s)
-        if not len(self._gram) <= window.count <= self._basis.shape[1]:
-            raise ValueError(f"no window for a carrier of {carrier_hz} Hz")
-        span = (window.first, window.count, window.start_s * carrier_hz, window.step_s * carrier_hz)
-        out = np.empty((len(window.storage), len(self._gram)))
-        scratch = (self._basis, self._weighted, self._gram)
-        kernel.fit(window.storage, *span, weighting.weights, weighting.cycles, *scratch, out)
-        return out.view(np.complex128)
+        out = np.empty((len(instant.buffer.storage), len(self._weighting.weights)), complex)
+        self._polynomial.coefficients(instant, carrier_hz, out)
+        return out
 
 
 class AnyOrder(TaylorFourier):
     """The fit that users can shape, with the derivatives of every channel."""
 
-    def __init__(self, settings: Settings, nominal_hz: int, sample_rate_hz: float) -> None:
+    def __init__(self, settings: Settings, nominal_hz: int) -> None:
         self._nominal_hz = nominal_hz
         self._tracking = settings.order > 0 if settings.tracking is None else settings.tracking
-        super().__init__(powers(settings), nominal_hz, sample_rate_hz)
+        super().__init__(powers(settings), nominal_hz)
+        self.compiled = None
         self.has_derivatives = settings.order > 0
         # With under a cycle for each term, a harmonic can lead the fit astray.
         sound = 2 <= settings.order + 1 <= settings.length_cycles <= LONGEST_SHORT_CYCLES
@@ -170,4 +162,4 @@ def build(settings: Settings, plan: Plan, sample_rate_hz: float) -> Estimator:
     fewest = math.floor(sample_rate_hz / nominal_hz / (1 + TRACKING_RANGE))
     trial = TaylorModel(settings.order, min(fewest, _TRIAL_SAMPLES_PER_CYCLE))
     least_squares.checked_weights(settings, trial)
-    return AnyOrder(settings, nominal_hz, sample_rate_hz)
+    return AnyOrder(settings, nominal_hz)

@@ -1,0 +1,4 @@
+cdef enum:
+    EXACT_POWERS = 22
+
+cdef double[EXACT_POWERS + 1] POWERS = [float(f"1e{k}") for k in range(EXACT_POWERS + 1)]

@@ -1,0 +1,71 @@
+"""Plain passes over rows of samples."""
+
+from libc.string cimport memcpy
+
+include "lanes.pxi"
+include "soundness.pxi"
+
+
+def find_spoiled(const double[:, :] samples, const double[::1] full_scale, unsigned char[::1] out):
+    """Mark each row that has a missing or a clipped sample. Returns the flags of all."""
+    cdef Py_ssize_t row
+    cdef int flag, flags = 0
+    if samples.shape[1] > 1 and samples.strides[1] != sizeof(double):
+        raise ValueError("expected each row's samples side by side")
+    if not samples.shape[0] == full_scale.shape[0] == out.shape[0]:
+        raise ValueError("expected a full scale and a result for each row")
+    with nogil:
+        for row in range(samples.shape[0]):
+            check_samples(&samples[row, 0], samples.shape[1], full_scale[row], &flag)
+            out[row], flags = flag != 0, flags | flag
+    return flags
+
+
+def condense(const double[:, :] samples, Py_ssize_t box, double[:, ::1] moments, double[:, ::1] sums):
+    """Each row's moments, and the sums of `box` samples at a time, less their mean.
+
+    `moments[r]` gets the mean, the variance, and the mean squares over and under zero. A missing
+    sample adds nothing. `box` is a power of two, no more than a tile.
+    """
+    cdef Py_ssize_t count = samples.shape[1], row
+    if count > 1 and samples.strides[1] != sizeof(double):
+        raise ValueError("expected each row's samples side by side")
+    if box < 1 or TILE % box or sums.shape[1] != count // box or moments.shape[1] != 4:
+        raise ValueError(f"expected a box that divides {TILE}, and room for the results")
+    with nogil:
+        for row in range(samples.shape[0]):
+            condense_row(&samples[row, 0], count, box, &moments[row, 0], &sums[row, 0])
+
+
+cdef vectorised condense_row(
+    const double* samples, Py_ssize_t count, Py_ssize_t box, double* moments, double* sums
+) noexcept nogil:
+    cdef Tile values, others
+    cdef Py_ssize_t known = 0, done = 0, size, width, n
+    cdef double mean = 0, variance = 0, over = 0, under = 0, value
+    while done < count:
+        size = min(<Py_ssize_t>TILE, count - done)
+        for n in range(size):
+            value = samples[done + n]
+            values[n], others[n] = value if value > 0 else 0, value if value < 0 else 0
+            known += value == value
+        mean += add_up(values, size) + add_up(others, size)
+        over, under = over + dot(values, values, size), under + dot(others, others, size)
+        done += size
+    mean, done = mean / max(known, 1), 0
+    while done < count:
+        size = min(<Py_ssize_t>TILE, count - done)
+        for n in range(size):
+            value = samples[done + n] - mean
+            values[n] = value if value == value else 0
+        variance += dot(values, values, size)
+        width = 2
+        while width <= box:
+            for n in range(size // width):
+                others[n] = values[2 * n] + values[2 * n + 1]
+            memcpy(values, others, size // width * sizeof(double))
+            width *= 2
+        memcpy(sums + done // box, values, size // box * sizeof(double))
+        done += size
+    moments[0], moments[1] = mean, variance / count
+    moments[2], moments[3] = over / count, under / count

@@ -1,0 +1,236 @@
+# A look at the reference, cycle by cycle: is it live, steady, and mostly a fundamental?
+# It owes nothing to the estimator but its length, so every estimator gets the same flags.
+
+cdef enum:
+    CENTRE = 3  # cycles around the instant
+    LEAST_LONG_CYCLES = 6
+    TREND_REACH = 5  # cycles to each side
+
+CENTRE_CYCLES = CENTRE
+
+# How far a phasor may move, as a share of the strongest phase, before its frequency means nothing.
+# The standard's steps (10 %, 10 degrees) and modulation stay under these.
+cdef double MAX_SLOPE = 0.09  # per cycle
+cdef double MAX_BEND = 0.25
+cdef double MAX_LONG_JUMP = 0.25  # over two cycles; an out-of-band tone of 10 % gives up to 0.22
+
+# The fundamental's least share of the AC power. A current with 132 % THD still has 0.36.
+cdef double MIN_FUNDAMENTAL_SHARE = 0.2
+# Its least power over that of the rest, times the samples in three cycles. Noise gives about 3.
+cdef double MIN_SIGNIFICANCE = 150
+
+
+cdef struct Reading:
+    double tracked_hz  # the frequency to follow
+    double ac_rms  # of the strongest phase, in the strongest of the cycles around the instant
+    bint has_fundamental
+    bint steady
+
+
+cdef struct Cycle:
+    Complex phasor  # RMS, by a plain DFT of the samples less their mean
+    double variance
+    double mean
+
+
+@cython.final
+cdef class Survey:
+    """Whole cycles that end where the estimator's window does, so that they add no latency."""
+
+    cdef bint steered  # it takes magnitudes and frequency from the fit
+    cdef bint long
+    cdef object room
+    cdef Cycle* cycles  # by row and cycle
+    cdef Py_ssize_t rows, count, capacity
+
+    def __init__(self, bint long=False, bint steered=False):
+        self.long, self.steered = long, steered
+
+    def cycle_means(self, instant, double end_s, Py_ssize_t count, double carrier_hz, rows):
+        """By row and cycle, up to `end_s`: the DFT, and the mean square without DC."""
+        self.take_rows(instant, end_s, count, carrier_hz, rows)
+        table = self.room[: self.rows * count].reshape(self.rows, count, 4).copy()
+        return table.view(complex)[..., 0], table[..., 2]
+
+    def jump_age(self, instant, double end_s, Py_ssize_t count, double carrier_hz, rows):
+        """How many of those cycles follow the newest three that show a jump; or None."""
+        cdef Py_ssize_t age, r
+        cdef double level = 0
+        self.take_rows(instant, end_s, count, carrier_hz, rows)
+        for r in range(self.rows):
+            level = larger(level, sqrt(squared(self.at(r, count - 1))))
+        for age in range(count - CENTRE + 1):
+            if self.short_jump(count - CENTRE - age) >= level:
+                return age
+        return None
+
+    cdef void take_rows(self, instant, double end_s, Py_ssize_t count, double carrier_hz, rows):
+        cdef Samples samples = Samples()
+        samples.move_to(instant)
+        cdef const Py_ssize_t[::1] picks = checked_rows(rows, samples.storage.shape[0])
+        if count < 1:
+            raise ValueError(f"expected one cycle or more, got {count}")
+        self.take(samples, end_s, count, carrier_hz, &picks[0], picks.shape[0])
+
+    cdef void take(
+        self, Samples samples, double end_s, Py_ssize_t count, double carrier_hz,
+        const Py_ssize_t* picks, Py_ssize_t rows,
+    ):
+        cdef double start_s = end_s - count / carrier_hz
+        cdef Window window = samples.window(start_s, end_s)
+        cdef double[:, ::1] room
+        if rows * count > self.capacity:
+            self.room = np.empty((2 * rows * count, 4))
+            room = self.room
+            self.cycles, self.capacity = <Cycle*>&room[0, 0], room.shape[0]
+        self.rows, self.count = rows, count
+        measure_cycles(&window, start_s, carrier_hz, picks, rows, count, self.cycles)
+
+    cdef inline Py_ssize_t length(self, double end_s, double tracked_hz) noexcept:
+        return max(LEAST_LONG_CYCLES, <Py_ssize_t>(2 * end_s * tracked_hz)) if self.long else CENTRE
+
+    cdef inline Complex at(self, Py_ssize_t row, Py_ssize_t cycle) noexcept:
+        return self.cycles[row * self.count + cycle].phasor
+
+    cdef Reading read(
+        self, Samples samples, double end_s, double tracked_hz, const Py_ssize_t* picks,
+        Py_ssize_t rows, const Complex* fitted, double fitted_hz,
+    ) except *:
+        if not rows:
+            return Reading(NAN, 0, False, False)
+        cdef Py_ssize_t count = self.length(end_s, tracked_hz), r, k
+        cdef Py_ssize_t first = max(0, count - CENTRE - max(0, <Py_ssize_t>(end_s * tracked_hz) - 1))
+        cdef double ac_power = 0, highest = 0, power = 0, strongest = 0, variance
+        cdef Complex phasor
+        self.take(samples, end_s, count, tracked_hz, picks, rows)
+        for r in range(rows):
+            phasor = 0
+            for k in range(first, first + CENTRE):
+                variance = self.cycles[r * count + k].variance
+                ac_power, highest = ac_power + variance / CENTRE, larger(highest, variance)
+                phasor += scaled(self.at(r, k), 1.0 / CENTRE)
+            if self.steered:
+                phasor = fitted[picks[r]]
+            power, strongest = power + squared(phasor), larger(strongest, squared(phasor))
+        if self.long or not self.steered:
+            fitted_hz = tracked_hz * (1 + self.turns_per_cycle())
+        cdef double sample_count = CENTRE * samples.rate_hz / tracked_hz
+        return Reading(
+            fitted_hz,
+            sqrt(highest),
+            power > MIN_FUNDAMENTAL_SHARE * ac_power
+            and power * sample_count > MIN_SIGNIFICANCE * (ac_power - power),
+            (self.long_jump() if self.long else self.short_jump(0)) < sqrt(strongest),
+        )
+
+    cdef Complex turning(self, Py_ssize_t early, Py_ssize_t late) noexcept:
+        cdef Complex product = 0
+        cdef Py_ssize_t r
+        for r in range(self.rows):
+            product += self.at(r, late) * self.at(r, early).conjugate()
+        return product
+
+    cdef double turns_per_cycle(self) noexcept:
+        # Tapered, so that an interfering tone does not make it depend on where the cycles end.
+        cdef Complex steps = 0
+        cdef Py_ssize_t k
+        for k in range(1, self.count):
+            steps += scaled(self.turning(k - 1, k), 1 - cos(2 * M_PI * k / self.count))
+        return atan2(steps.imag, steps.real) / (2 * M_PI)
+
+    cdef double short_jump(self, Py_ssize_t first) noexcept:
+        # The magnitude that the strongest phase needs for three cycles to count as steady.
+        cdef double slope = 0, bend = 0
+        cdef Complex early, middle, late
+        cdef Py_ssize_t r
+        for r in range(self.rows):
+            early, middle, late = self.at(r, first), self.at(r, first + 1), self.at(r, first + 2)
+            slope = larger(slope, squared(late - early))
+            bend = larger(bend, squared(late - middle - middle + early))
+        return larger(sqrt(slope) / 2 / MAX_SLOPE, sqrt(bend) / MAX_BEND)
+
+    cdef double long_jump(self) noexcept:
+        # The same for all the cycles, leaving out the slow turning of a frequency ramp.
+        cdef Py_ssize_t pairs = self.count - 2, k, near, r
+        cdef Complex trend
+        cdef double worst = 0
+        for k in range(pairs):
+            trend = 0
+            for near in range(max(0, k - TREND_REACH), min(pairs, k + TREND_REACH + 1)):
+                trend += self.turning(near, near + 2)
+            trend = scaled(trend, 1 / sqrt(squared(trend))) if squared(trend) > 0 else pair(1, 0)
+            for r in range(self.rows):
+                worst = larger(worst, squared(self.at(r, k + 2) - self.at(r, k) * trend))
+        return sqrt(worst) / MAX_LONG_JUMP
+
+
+cdef inline double larger(double a, double b) noexcept nogil:
+    return b if b > a else a
+
+
+cdef object checked_rows(rows, Py_ssize_t channels):
+    if not 0 <= min(rows, default=-1) <= max(rows, default=-1) < channels:
+        raise ValueError(f"expected rows under {channels}, got {rows}")
+    return np.array(rows, np.intp)
+
+
+cdef vectorised measure_cycles(
+    const Window* window, double start_s, double carrier_hz, const Py_ssize_t* picks,
+    Py_ssize_t rows, Py_ssize_t count, Cycle* out,
+) noexcept nogil:
+    # Time is in cycles from `start_s`. A sample that straddles a cycle's edge counts in part.
+    cdef double start = (window.start_s - start_s) * carrier_hz, step = window.step_s * carrier_hz
+    cdef double edge, weight, share
+    cdef Py_ssize_t k, r, begin, done, end, size
+    cdef Complex turn, unit, one_less
+    cdef const double* samples
+    cdef Cycle* cycle
+    cdef Turns turns
+    fill_turns(&turns, -2 * M_PI * step)
+    one_less = turn_at(&turns, 1) - 1
+    memset(out, 0, rows * count * sizeof(Cycle))
+    for k in range(count):
+        edge = (k - start) / step  # in samples
+        done = begin = max(0, <Py_ssize_t>edge)
+        end = min(window.count, <Py_ssize_t>(edge + 1 / step) + 2)
+        turn, unit, weight = scaled(turned(-2 * M_PI * (start + done * step)), M_SQRT2), 0, 0
+        while done < end:
+            size, share = 1, 1
+            if done - edge < 0.5 or done - edge + 0.5 > 1 / step:
+                share = larger(0, min(done - edge + 0.5, 1 / step) - larger(done - edge - 0.5, 0))
+            else:
+                size = max(1, min(<Py_ssize_t>TILE, end - done))
+                size = max(1, min(size, <Py_ssize_t>(edge + 1 / step + 0.5) - done))
+            for r in range(rows):
+                samples = window.start + picks[r] * window.stride
+                # Taking off the first sample keeps DC out of the rounding.
+                add_run(samples + done, samples[begin], size, &turns, turn, share, &out[r * count + k])
+            unit += scaled(turn * (turn_at(&turns, size) - 1), share) / one_less
+            turn, weight, done = turn * turn_at(&turns, size), weight + share * size, done + size
+        for r in range(rows):
+            cycle = &out[r * count + k]
+            cycle.mean /= weight
+            cycle.phasor = scaled(cycle.phasor - scaled(unit, cycle.mean), 1 / weight)
+            cycle.variance = cycle.variance / weight - cycle.mean * cycle.mean
+
+
+cdef inline void add_run(
+    const double* samples, double offset, Py_ssize_t size, const Turns* turns, Complex turn,
+    double share, Cycle* sums,
+) noexcept nogil:
+    cdef Lanes reals = zeros(), imags = zeros(), squares = zeros(), swings = zeros(), swing
+    cdef Py_ssize_t whole = size // LANES, n
+    for n in range(whole):
+        swing = load(samples + LANES * n) - offset
+        reals += swing * load(&turns.cosines[LANES * n])
+        imags += swing * load(&turns.sines[LANES * n])
+        squares += swing * swing
+        swings += swing
+    cdef Complex phasor = pair(total(reals), total(imags))
+    cdef double square = total(squares), plain = total(swings), one
+    for n in range(LANES * whole, size):
+        one = samples[n] - offset
+        phasor, square, plain = phasor + scaled(turn_at(turns, n), one), square + one * one, plain + one
+    sums.phasor += scaled(phasor * turn, share)
+    sums.variance += share * square
+    sums.mean += share * plain

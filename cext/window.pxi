@@ -1,0 +1,53 @@
+# The kernels' side of `pmu.phasor.window`.
+
+cdef struct Window:
+    const double* start  # the first sample of the first channel
+    Py_ssize_t stride
+    Py_ssize_t channels
+    Py_ssize_t count
+    Py_ssize_t first_index
+    double start_s  # from the instant
+    double step_s
+
+
+@cython.final
+cdef class Samples:
+    """An `Instant`, unpacked once for all the windows around it."""
+
+    cdef object instant
+    cdef object array
+    cdef const double[:, ::1] storage
+    cdef Py_ssize_t index, first_index, end_index, column_0_index
+    cdef double fraction, rate_hz
+
+    cdef void move_to(self, instant):
+        buffer = instant.buffer
+        if buffer.storage is not self.array:
+            self.storage = buffer.storage
+            self.array = buffer.storage
+        self.instant, self.index, self.fraction = instant, instant.index, instant.fraction
+        self.rate_hz, self.column_0_index = instant.sample_rate_hz, buffer.column_0_index
+        self.first_index, self.end_index = buffer.first_index, buffer.end_index
+
+    cdef Window window(self, double from_s, double to_s) except *:
+        cdef double before = ceil(self.fraction + unfused(from_s * self.rate_hz))
+        cdef double after = floor(self.fraction + unfused(to_s * self.rate_hz)) + 1
+        if not self.first_index - self.index <= before <= after <= self.end_index - self.index:
+            self.instant.window(from_s, to_s)  # says which samples are lacking
+            raise ValueError(f"no window from {from_s} s to {to_s} s")
+        cdef Py_ssize_t first_index = self.index + <Py_ssize_t>before
+        return Window(
+            &self.storage[0, first_index - self.column_0_index],
+            self.storage.shape[1],
+            self.storage.shape[0],
+            <Py_ssize_t>(after - before),
+            first_index,
+            (before - self.fraction) / self.rate_hz,
+            1 / self.rate_hz,
+        )
+
+
+cdef inline double unfused(double product) noexcept:
+    # Rounded on its own, as in Python, so that both find the same window.
+    cdef volatile double rounded = product
+    return rounded

@@ -1,0 +1,36 @@
+"""The quick way through text whose every cell is a bare number, as most recorders write it."""
+
+from collections.abc import Iterator
+from typing import TextIO
+
+import numpy as np
+
+from pmu._kernels import rows as kernel
+from pmu.arrays import Floats
+
+MAX_LINE_LETTERS = 2**20
+_PIECE_LETTERS = 2**18
+
+
+def pieces(file: TextIO) -> Iterator[str]:
+    """The rest of the file, many lines at a time. Only a line past the limit is ever cut."""
+    while piece := file.read(_PIECE_LETTERS):
+        yield piece + file.readline(MAX_LINE_LETTERS)
+
+
+def field_count(piece: str, separator: str) -> int:
+    """Of the first line."""
+    return piece.count(separator, 0, piece.find("\n")) + 1
+
+
+def plain_columns(piece: str, separator: str, point: str, kept: int) -> Floats | None:
+    """The first `kept` columns, by column and line. None unless all lines are plain and alike."""
+    fields = field_count(piece, separator)
+    if fields < kept or not (piece.isascii() and separator.isascii()):
+        return None
+    text = piece.encode()
+    lines = np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+    if not 0 < lines * fields <= len(text):
+        return None
+    columns = np.empty((kept, lines))
+    return columns if kernel.parse(text, ord(separator), ord(point), fields, columns) else None
