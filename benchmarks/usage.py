@@ -1,0 +1,25 @@
+"""What a command of ours costs, as the operating system counts it."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+PMU = (sys.executable, "-m", "pmu")
+
+
+class Usage(NamedTuple):
+    cpu_s: float  # user and system, start-up included
+    peak_mib: float
+
+
+def analysis(recording: Path, *options: str) -> Usage:
+    """The results go to `out`, beside the recording."""
+    out = recording.with_name("out")
+    command = [*PMU, "analyze", str(recording), "--out", str(out), "--force", *options]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    if process.returncode:
+        sys.exit(f"{recording.name} could not be analysed")
+    return Usage(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**10)
