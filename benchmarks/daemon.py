@@ -1,4 +1,4 @@
-"""`pmu run` as it comes, but on free ports, with one C37.118 client: CPU, memory and first frame."""
+"""`pmu run` as it comes, on free ports and with one client: CPU, memory and the first frame."""
 
 import os
 import re
@@ -40,7 +40,9 @@ def drain(client: socket.socket, span_s: float) -> None:
 
 def measure(daemon: "subprocess.Popen[str]", started_s: float) -> None:
     assert daemon.stdout
-    port = next(found[1] for line in daemon.stdout if (found := re.search(r"tcp://\S+:(\d+)", line)))
+    port = next(
+        found[1] for line in daemon.stdout if (found := re.search(r"tcp://\S+:(\d+)", line))
+    )
     with socket.create_connection(("127.0.0.1", int(port)), timeout=10) as client:
         client.send(encode(Frame(FrameType.COMMAND, 1, Stamp(), Command.START.to_bytes(2))))
         client.recv(1)

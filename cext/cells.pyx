@@ -1,7 +1,8 @@
 """Numbers as the cells of a CSV row, to the very digits that "%.10g" gives."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
-from libc.math cimport M_PI, atan2, fabs, floor, frexp, hypot, isfinite
+from libc.math cimport M_PI, atan2, fabs, floor, frexp, isfinite, sqrt
 from libc.string cimport strlen
 
 cdef extern from "Python.h":
@@ -19,16 +20,37 @@ def cells(const double[::1] values, int digits):
     return join(&values[0], values.shape[0], digits)
 
 
-def phasor_cells(double frequency_hz, double rocof, const double complex[:] phasors, int digits):
-    """The two rates, then each phasor's magnitude and degrees."""
-    cdef Py_ssize_t count = 2 + 2 * phasors.shape[0], k
-    cdef double* values = <double*>allocate(count * sizeof(double))
-    values[0], values[1] = frequency_hz, rocof
-    for k in range(phasors.shape[0]):
-        values[2 * k + 2] = hypot(phasors[k].real, phasors[k].imag)
-        values[2 * k + 3] = atan2(phasors[k].imag, phasors[k].real) * (180 / M_PI)
+def phasor_rows(list frames, int digits):
+    """A line for each: seconds, the two rates, each phasor's magnitude and degrees, the flags."""
+    cdef list lines = []
+    cdef Py_buffer view
+    for frame in frames:
+        PyObject_GetBuffer(frame.phasors, &view, PyBUF_SIMPLE)  # far quicker than a memoryview
+        try:
+            numbers = polar_cells(frame, <double*>view.buf, view.len // (2 * sizeof(double)), digits)
+        finally:
+            PyBuffer_Release(&view)
+        lines.append(f"{seconds(frame.time_ns)},{numbers},{<int>frame.flags}\n")
+    return "".join(lines)
+
+
+cpdef str seconds(time_ns):
+    """Exactly, with nine decimals."""
+    cdef long long whole
+    cdef int part
+    whole, part = divmod(abs(time_ns), 1_000_000_000)
+    return f"{'-' if time_ns < 0 else ''}{whole}.{part:09d}"
+
+
+cdef str polar_cells(frame, const double* parts, Py_ssize_t count, int digits):
+    cdef double* values = <double*>allocate((2 + 2 * count) * sizeof(double))
+    cdef Py_ssize_t k
     try:
-        return join(values, count, digits)
+        values[0], values[1] = frame.frequency_hz, frame.rocof_hz_per_s
+        for k in range(0, 2 * count, 2):
+            values[k + 2] = sqrt(parts[k] * parts[k] + parts[k + 1] * parts[k + 1])
+            values[k + 3] = atan2(parts[k + 1], parts[k]) * (180 / M_PI)
+        return join(values, 2 + 2 * count, digits)
     finally:
         PyMem_Free(values)
 

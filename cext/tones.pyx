@@ -1,21 +1,22 @@
 """The sums that a least-squares fit of many tones needs.
 
-Time t is in samples from the middle of the window. Row k of `tones` holds a, b and w, for
-a cos(w t) + b sin(w t). Its three unknowns are a, b, and a change of w times |a + jb| times the
-window's length, which gives all three the same scale. The last unknown is DC.
+Time t is in samples from the middle of the window, and a tone is a cos(w t) + b sin(w t): its
+phasor is a - jb, and w is its `bins` turns to the window. Its three unknowns are a, b, and a change
+of w times |a + jb| times the window's length, which gives all three the same scale. The last
+unknown is DC.
 """
 
-from libc.math cimport hypot
+from libc.math cimport INFINITY, hypot, pow
 
 include "lanes.pxi"
 
 
-def subtract(const double[:, ::1] tones, double[::1] samples):
+def subtract(const double[::1] bins, const Complex[::1] phasors, double[::1] samples):
     """Take the tones out of `samples`, in place."""
-    cdef Py_ssize_t k
+    cdef Py_ssize_t count = samples.shape[0], k
     with nogil:
-        for k in range(tones.shape[0]):
-            subtract_tone(pair(tones[k, 0], -tones[k, 1]), tones[k, 2], &samples[0], samples.shape[0])
+        for k in range(bins.shape[0]):
+            subtract_tone(phasors[k], 2 * M_PI / count * bins[k], &samples[0], count)
 
 
 cdef vectorised subtract_tone(
@@ -32,57 +33,66 @@ cdef vectorised subtract_tone(
 
 
 def gradient(
-    const double[:, ::1] tones, const double[::1] residual, double[::1] ramped, double[::1] out
+    const double[::1] bins,
+    const Complex[::1] phasors,
+    const double[::1] residual,
+    double[::1] ramped,
+    double[::1] out,
 ):
     """The residual's product with the model's derivative by each unknown. `ramped` is scratch."""
     with nogil:
-        correlate(tones, &residual[0], &ramped[0], residual.shape[0], &out[0])
+        correlate(bins, phasors, &residual[0], &ramped[0], residual.shape[0], &out[0])
 
 
 cdef vectorised correlate(
-    const double[:, ::1] tones, const double* residual, double* ramped, int count, double* out
+    const double[::1] bins, const Complex[::1] phasors, const double* residual, double* ramped,
+    int count, double* out,
 ) noexcept nogil:
     cdef Turns turns
     cdef int n, done, size
     cdef Py_ssize_t k
-    cdef double a, b, scale = 1.0 / count
+    cdef double a, b, radians, scale = 1.0 / count
     cdef Complex turn, flat, ramp
     for n in range(count):
         ramped[n] = residual[n] * (n - 0.5 * (count - 1)) * scale
-    out[3 * tones.shape[0]] = add_up(residual, count)
-    for k in range(tones.shape[0]):
-        fill_turns(&turns, tones[k, 2])
-        turn, flat, ramp, done = turned(-0.5 * (count - 1) * tones[k, 2]), 0, 0, 0
+    out[3 * bins.shape[0]] = add_up(residual, count)
+    for k in range(bins.shape[0]):
+        radians = 2 * M_PI / count * bins[k]
+        fill_turns(&turns, radians)
+        turn, flat, ramp, done = turned(-0.5 * (count - 1) * radians), 0, 0, 0
         while done < count:
             size = min(<int>TILE, count - done)
             flat += turn * demodulated(residual + done, &turns, size)
             ramp += turn * demodulated(ramped + done, &turns, size)
             turn, done = turn * turn_at(&turns, TILE), done + size
-        a, b = direction(tones, k)
+        a, b = direction(phasors[k])
         out[3 * k], out[3 * k + 1] = flat.real, flat.imag
         out[3 * k + 2] = b * ramp.real - a * ramp.imag
 
 
 def normal_matrix(
-    const double[:, ::1] tones, Py_ssize_t count, bint tapered, double[:, ::1] halves,
+    const double[::1] bins,
+    const Complex[::1] phasors,
+    Py_ssize_t count,
+    bint tapered,
+    double[:, ::1] halves,
     double[:, ::1] out,
 ):
     """The products of those derivatives with each other, in closed form. `halves` is scratch.
 
     If `tapered`, each sample has the weight 1 + cos(2 pi t / count).
     """
-    cdef Py_ssize_t last = 3 * tones.shape[0], i, j, m, n
+    cdef Py_ssize_t last = 3 * bins.shape[0], i, j, m, n
     cdef double ai, bi, aj, bj
     cdef double[4] dc = [1, 0, 1, 0]
     cdef Window window = Window(count, cos(M_PI / count), sin(M_PI / count), tapered)
     cdef Sums minus, plus
     with nogil:
-        for i in range(tones.shape[0]):
-            halves[i, 0], halves[i, 1] = cos(0.5 * tones[i, 2]), sin(0.5 * tones[i, 2])
-            halves[i, 2] = cos(0.5 * count * tones[i, 2])
-            halves[i, 3] = sin(0.5 * count * tones[i, 2])
-            halves[i, 4], halves[i, 5] = direction(tones, i)
-        for i in range(tones.shape[0]):
+        for i in range(bins.shape[0]):
+            halves[i, 0], halves[i, 1] = cos(M_PI / count * bins[i]), sin(M_PI / count * bins[i])
+            halves[i, 2], halves[i, 3] = cos(M_PI * bins[i]), sin(M_PI * bins[i])
+            halves[i, 4], halves[i, 5] = direction(phasors[i])
+        for i in range(bins.shape[0]):
             ai, bi, m = halves[i, 4], halves[i, 5], 3 * i
             for j in range(i + 1):
                 aj, bj, n = halves[j, 4], halves[j, 5], 3 * j
@@ -154,6 +164,62 @@ cdef inline Sums sums(double c, double s, double far_c, double far_s, double cou
     return Sums(flat, ramp, 3 * spread * flat - ramp * c / (s * count))
 
 
-cdef inline (double, double) direction(const double[:, ::1] tones, Py_ssize_t k) noexcept nogil:
-    cdef double peak = hypot(tones[k, 0], tones[k, 1])
-    return tones[k, 0] / peak, tones[k, 1] / peak
+cdef inline (double, double) direction(Complex phasor) noexcept nogil:
+    cdef double peak = hypot(phasor.real, phasor.imag)
+    return phasor.real / peak, -phasor.imag / peak
+
+
+def move(
+    double[::1] bins, Complex[::1] phasors, const double[::1] step, Py_ssize_t count,
+    double least_gap, double most,
+):
+    """Take that step of the unknowns, in place.
+
+    No tone may close in on a neighbour by more than a third of the room that they have.
+    """
+    cdef Py_ssize_t k
+    cdef double below = gap_below(bins, 0, count), above, change
+    for k in range(bins.shape[0]):
+        above = gap_below(bins, k + 1, count)
+        change = step[3 * k + 2] / (2 * M_PI * sqrt(squared(phasors[k])))
+        change = max(change, -min(max((below - least_gap / 2) / 3, 0), most))
+        bins[k] += min(change, min(max((above - least_gap / 2) / 3, 0), most))
+        phasors[k], below = phasors[k] + pair(step[3 * k], -step[3 * k + 1]), above
+
+
+def mark_distinct(
+    const double[::1] bins, const Complex[::1] phasors, Py_ssize_t count,
+    const double[::1] least_powers, double least_gap, double trust_in_pairs, unsigned char[::1] out,
+):
+    """A tone counts only for what its nearest stronger neighbour could not explain.
+
+    Marks those whose square then exceeds their `least_powers`, and returns how many.
+    """
+    cdef Py_ssize_t last = bins.shape[0] - 1, kept = 0, k
+    cdef double power, nearest
+    for k in range(last + 1):
+        power, nearest = squared(phasors[k]), INFINITY
+        if k == 0 or squared(phasors[k - 1]) > power:
+            nearest = gap_below(bins, k, count)
+        if k == last or squared(phasors[k + 1]) >= power:
+            nearest = min(nearest, gap_below(bins, k + 1, count))
+        power *= min(1, pow(M_PI * nearest, 4) / 45) * (trust_in_pairs if nearest < 1 else 1)
+        out[k] = power > least_powers[k] and nearest > least_gap
+        kept += out[k]
+    return kept
+
+
+cdef inline double gap_below(const double[::1] bins, Py_ssize_t k, Py_ssize_t count) noexcept:
+    # DC and half the sample rate bound the ends.
+    return (bins[k] if k < bins.shape[0] else 0.5 * count) - (bins[k - 1] if k else 0)
+
+
+def loudest_slice(const double[::1] samples, Py_ssize_t slices):
+    """The highest mean square of that many equal slices, counted from either end."""
+    cdef Py_ssize_t length = samples.shape[0] // slices, spare = samples.shape[0] % slices, k
+    cdef double loudest = 0
+    cdef Row start
+    for k in range(2 * slices):
+        start = &samples[k // 2 * length + k % 2 * spare]
+        loudest = max(loudest, dot(start, start, length) / length)
+    return loudest

@@ -29,11 +29,11 @@ cdef class Attempt:
 cdef class Tracker:
     """`pmu.phasor.tracker` sets it up. The attributes that Python can read tell of the last frame."""
 
-    cdef object estimator, remembers_a_jump
+    cdef object estimator, remembers_a_jump, make_instant
     cdef Polynomial polynomial
     cdef Survey survey
     cdef Samples samples
-    cdef Attempt held, trial
+    cdef Attempt held, trial, chosen
     cdef Complex[:, ::1] coefficients
     cdef const Py_ssize_t[::1] reference
     cdef const double[::1] full_scale
@@ -41,14 +41,16 @@ cdef class Tracker:
     cdef Py_ssize_t patience_frames, lost_frames
     cdef Py_ssize_t clean_from, clean_until  # samples that are known to be sound in every channel
 
-    cdef readonly double tracked_hz, carrier_hz, frequency_hz, rocof_hz_per_s
-    cdef readonly int flags
+    cdef double tracked_hz
+    cdef int flags
+    cdef readonly double carrier_hz, frequency_hz, rocof_hz_per_s
     cdef readonly bint in_doubt
     cdef readonly object fit
 
     def __init__(
         self, estimator, Survey survey not None, reference, full_scale, *, double nominal_hz,
         double tolerance_hz, double dead_level_rms, Py_ssize_t patience_frames, remembers_a_jump,
+        make_instant,
     ):
         self.estimator, self.polynomial, self.survey = estimator, estimator.compiled, survey
         if self.polynomial is not None and self.polynomial.weights.shape[1] != 3:
@@ -60,7 +62,7 @@ cdef class Tracker:
         self.tolerance_hz, self.dead_level_rms = tolerance_hz, dead_level_rms
         self.patience_frames = patience_frames
         self.lost_frames = patience_frames  # nothing yet shows a signal in range
-        self.remembers_a_jump = remembers_a_jump
+        self.remembers_a_jump, self.make_instant = remembers_a_jump, make_instant
         self.samples = Samples()
         self.held = Attempt(len(full_scale), len(reference))
         self.trial = Attempt(len(full_scale), len(reference))
@@ -76,20 +78,21 @@ cdef class Tracker:
             end_s = self.estimator.half_window_s(tracked_hz)
         return min(-past_s, end_s - self.survey.length(end_s, tracked_hz) / tracked_hz), end_s
 
-    def measure(self, instant, Complex[::1] out):
-        """Put each channel's phasor at the start of `out`, with its angle at the instant."""
-        cdef Py_ssize_t channels = self.full_scale.shape[0], c
-        self.samples.move_to(instant)
-        if not self.samples.storage.shape[0] == channels <= out.shape[0]:
-            raise ValueError(f"expected {channels} channels")
+    cdef void measure(self):
         cdef int doubt = 0
         cdef Attempt chosen = self.decide(&doubt)
-        self.flags, self.in_doubt = chosen.flags | doubt, doubt
+        self.chosen, self.flags, self.in_doubt = chosen, chosen.flags | doubt, doubt != 0
         self.fit, self.carrier_hz = chosen.fit, chosen.tracked_hz
         self.frequency_hz = NAN if doubt else chosen.frequency_hz
         self.rocof_hz_per_s = NAN if doubt else chosen.rocof_hz_per_s
-        for c in range(channels):
-            out[c] = pair(NAN, NAN) if chosen.spoiled[c] or doubt == OUT_OF_RANGE else chosen.phasors[c]
+
+    cdef void give_phasors(self, Complex* out) noexcept:
+        # With the angle that each cosine has at the instant.
+        cdef Py_ssize_t c
+        for c in range(self.full_scale.shape[0]):
+            out[c] = self.chosen.phasors[c]
+            if self.chosen.spoiled[c] or self.flags & OUT_OF_RANGE:
+                out[c] = pair(NAN, NAN)
 
     cdef Attempt decide(self, int* doubt):
         # The state changes only after the last attempt, since any of them may lack samples.
@@ -117,7 +120,7 @@ cdef class Tracker:
         if not final.reading.steady or (
             self.remembers_a_jump is not None
             and self.remembers_a_jump(
-                self.samples.instant, final.end_s, final.tracked_hz, final.usable_rows()
+                self.instant(), final.end_s, final.tracked_hz, final.usable_rows()
             )
         ):
             doubt[0] = TRANSIENT
@@ -189,10 +192,14 @@ cdef class Tracker:
 
     cdef void fit_in_python(self, Attempt new):
         with np.errstate(invalid="ignore"):  # a spoiled channel may hold infinities
-            fit = self.estimator.estimate(self.samples.instant, new.tracked_hz, new.usable_rows())
+            fit = self.estimator.estimate(self.instant(), new.tracked_hz, new.usable_rows())
         cdef const Complex[:] phasors = fit.phasors
         new.phasors[:] = phasors
         new.fit, new.frequency_hz, new.rocof_hz_per_s = fit, fit.frequency_hz, fit.rocof_hz_per_s
+
+    cdef object instant(self):
+        cdef Samples samples = self.samples
+        return self.make_instant(samples.buffer, samples.index, samples.fraction, samples.rate_hz)
 
     cdef inline double in_range(self, double frequency_hz) noexcept:
         return min(max(frequency_hz, self.lowest_hz), self.highest_hz)

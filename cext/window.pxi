@@ -1,5 +1,16 @@
 # The kernels' side of `pmu.phasor.window`.
 
+
+class WindowUnavailableError(Exception):
+    """The window reaches outside the samples at hand."""
+
+    def __init__(self, first_index, end_index):
+        self.first_index, self.end_index = first_index, end_index
+
+    def __str__(self):
+        return f"needs samples {self.first_index} to {self.end_index - 1}"
+
+
 cdef struct Window:
     const double* start  # the first sample of the first channel
     Py_ssize_t stride
@@ -14,27 +25,31 @@ cdef struct Window:
 cdef class Samples:
     """An `Instant`, unpacked once for all the windows around it."""
 
-    cdef object instant
-    cdef object array
+    cdef object buffer, array
     cdef const double[:, ::1] storage
     cdef Py_ssize_t index, first_index, end_index, column_0_index
     cdef double fraction, rate_hz
 
     cdef void move_to(self, instant):
-        buffer = instant.buffer
+        self.hold(instant.buffer, instant.sample_rate_hz)
+        self.index, self.fraction = instant.index, instant.fraction
+
+    cdef void hold(self, buffer, double rate_hz):
         if buffer.storage is not self.array:
             self.storage = buffer.storage
             self.array = buffer.storage
-        self.instant, self.index, self.fraction = instant, instant.index, instant.fraction
-        self.rate_hz, self.column_0_index = instant.sample_rate_hz, buffer.column_0_index
+        self.buffer, self.rate_hz, self.column_0_index = buffer, rate_hz, buffer.column_0_index
         self.first_index, self.end_index = buffer.first_index, buffer.end_index
+
+    cdef void discard_before(self, Py_ssize_t index):
+        self.first_index = min(max(self.first_index, index), self.end_index)
+        self.buffer.first_index = self.first_index
 
     cdef Window window(self, double from_s, double to_s) except *:
         cdef double before = ceil(self.fraction + unfused(from_s * self.rate_hz))
         cdef double after = floor(self.fraction + unfused(to_s * self.rate_hz)) + 1
         if not self.first_index - self.index <= before <= after <= self.end_index - self.index:
-            self.instant.window(from_s, to_s)  # says which samples are lacking
-            raise ValueError(f"no window from {from_s} s to {to_s} s")
+            raise WindowUnavailableError(self.index + int(<object>before), self.index + int(<object>after))
         cdef Py_ssize_t first_index = self.index + <Py_ssize_t>before
         return Window(
             &self.storage[0, first_index - self.column_0_index],

@@ -17,10 +17,10 @@ class Pipeline:
         self.phasors: Stage[PhasorFrame] = Stage(plan, PhasorRun)
         self.quality = QualityStage(plan)
 
-    def run(self, blocks: Iterable[Block]) -> Iterator[PhasorFrame | QualityRecord]:
-        """Run every stage in this thread, to the end of the samples."""
+    def run(
+        self, blocks: Iterable[Block]
+    ) -> Iterator[tuple[list[PhasorFrame], list[QualityRecord]]]:
+        """Run both stages in this thread, to the end of the samples."""
         for block in blocks:
-            yield from self.phasors.process(block)
-            yield from self.quality.process(block)
-        yield from self.phasors.finish()
-        yield from self.quality.finish()
+            yield self.phasors.process(block), self.quality.process(block)
+        yield self.phasors.finish(), self.quality.finish()

@@ -3,8 +3,16 @@ from collections.abc import Callable, Iterable, Sequence
 from pmu.arrays import Complexes, Floats
 from pmu.phasor.estimators.base import Estimator, Fit
 from pmu.phasor.window import Instant
+from pmu.records import Flag, PhasorFrame
+from pmu.stream.buffer import SampleBuffer
+from pmu.timebase.mapping import TimeBase
 
 CENTRE_CYCLES: int
+
+class WindowUnavailableError(Exception):
+    first_index: int
+    end_index: int
+    def __init__(self, first_index: int, end_index: int) -> None: ...
 
 class Polynomial:
     def __init__(self, weights: Floats, cycles: float, smoothing: float) -> None: ...
@@ -30,11 +38,9 @@ class Survey:
     ) -> int | None: ...
 
 class Tracker:
-    tracked_hz: float
     carrier_hz: float
     frequency_hz: float
     rocof_hz_per_s: float
-    flags: int
     in_doubt: bool
     fit: Fit | None
     def __init__(
@@ -49,12 +55,26 @@ class Tracker:
         dead_level_rms: float,
         patience_frames: int,
         remembers_a_jump: Callable[[Instant, float, float, list[int]], bool] | None,
+        make_instant: type[Instant],
     ) -> None: ...
     def extent_s(self, tracked_hz: float) -> tuple[float, float]: ...
-    def measure(self, instant: Instant, out: Complexes) -> None: ...
 
-class Sequences:
+class Framer:
+    number: int
+    stepped: bool
+    needed_index: int
+    wanted_index: int
     def __init__(
-        self, channels: int, sets: Iterable[Sequence[int]], fortescue: Complexes
+        self,
+        tracker: Tracker,
+        buffer: SampleBuffer,
+        *,
+        frame_rate: int,
+        kept: int,
+        sets: Iterable[Sequence[int]],
+        fortescue: Complexes,
+        make: type[PhasorFrame],
+        flags: list[Flag],
+        finish: Callable[[Complexes, float], tuple[Floats | None, Complexes | None]] | None,
     ) -> None: ...
-    def complete(self, phasors: Complexes, turns: float) -> None: ...
+    def run(self, timebase: TimeBase, until_index: float, frames: list[PhasorFrame]) -> bool: ...

@@ -20,7 +20,7 @@ from pmu.timebase.mapping import NS_PER_S
 MAX_SHOWN = 9  # channels of each kind
 _MAX_WHOLE_SAMPLES = 20_000
 _MAX_POINTS = 3000
-_BATCH = 256
+_BATCH = 1024
 _EXCERPT_CYCLES, _LEAD_CYCLES = 14, 3
 _FAINT_SHARE = 0.01  # of a channel's usual level: its angle then is noise
 
@@ -54,19 +54,15 @@ class Overview:
         self.span_s = [min(self.span_s[0], first_s), max(self.span_s[1], end_s)]
         self._add_samples(self.waveforms, block, -math.inf, math.inf)
 
-    def add(self, record: PhasorFrame | QualityRecord) -> None:
-        if isinstance(record, PhasorFrame):
-            self._frames.append(record)
-            if len(self._frames) == _BATCH:
-                self._take_frames()
-        elif isinstance(record, SpectrumReport):
-            self.spectra.add(record)
-        elif isinstance(record, Event):
-            point = point_of(record)
-            self.event_count += 1
-            self.outside_count += point.outside
-            push = heapq.heappush if len(self._events) < itic.MAX_PLOTTED else heapq.heappushpop
-            push(self._events, (point.severity, -self.event_count, record))
+    def add(self, frames: list[PhasorFrame], records: list[QualityRecord]) -> None:
+        self._frames += frames
+        if len(self._frames) >= _BATCH:
+            self._take_frames()
+        for record in records:
+            if isinstance(record, SpectrumReport):
+                self.spectra.add(record)
+            elif isinstance(record, Event):
+                self._add_event(record)
 
     def finish(self) -> None:
         self._take_frames()
@@ -91,6 +87,13 @@ class Overview:
                 break
         return trends
 
+    def _add_event(self, event: Event) -> None:
+        point = point_of(event)
+        self.event_count += 1
+        self.outside_count += point.outside
+        push = heapq.heappush if len(self._events) < itic.MAX_PLOTTED else heapq.heappushpop
+        push(self._events, (point.severity, -self.event_count, event))
+
     def _span_s(self, block: Block) -> tuple[float, float]:
         first_s = self.seconds(block.timebase.time_ns(block.first_index))
         return first_s, first_s + block.count / block.timebase.sample_rate_hz
@@ -112,10 +115,9 @@ class Overview:
             self.first_frame = next(
                 (f for f in frames if not f.flags), self.first_frame or frames[0]
             )
-        times_s = np.array([self.seconds(frame.time_ns) for frame in frames])
-        self.frequency.add(
-            times_s, np.array([(f.frequency_hz, f.rocof_hz_per_s) for f in frames]).T
-        )
+        times_s = np.array([frame.time_ns - self._origin_ns for frame in frames], float) / NS_PER_S
+        rates = [[f.frequency_hz for f in frames], [f.rocof_hz_per_s for f in frames]]
+        self.frequency.add(times_s, np.array(rates))
         phasors = np.array([frame.phasors for frame in frames]).T[self.rows]
         self.magnitudes.add(times_s, sizes := np.abs(phasors))
         faint = sizes <= [[_FAINT_SHARE * self.plan.channels[row].nominal_rms] for row in self.rows]

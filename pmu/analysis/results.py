@@ -19,7 +19,7 @@ from pmu.formats.waveform import Progress, unwatched
 from pmu.phasor.estimators import check_estimator, make_estimator
 from pmu.pipeline import Pipeline
 from pmu.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.records import Event, PhasorFrame
+from pmu.records import Event
 from pmu.sources.recording import Recording
 from pmu.stream.block import Block
 
@@ -28,7 +28,7 @@ DYNAMICS_FILE = "dynamics.csv"  # only from an estimator that has more to give t
 TOPIC_FILES = dict(
     zip(QUALITY_TOPICS, ("spectrum.jsonl", "events.jsonl", "aggregates.jsonl"), strict=True)
 )
-_MAX_SUMMARY_BYTES = 2**24
+_MAX_SUMMARY_BYTES, _BUFFER_BYTES = 2**24, 2**17
 
 
 def analyze(
@@ -94,29 +94,31 @@ def _measure(
 ) -> Tally:
     messages, tally, dynamics = Messages(plan), Tally(), None
     with ExitStack() as stack:
-        file = stack.enter_context(drafts[PHASOR_FILE].open("w", encoding="utf-8", newline=""))
+        file = stack.enter_context(
+            drafts[PHASOR_FILE].open("w", _BUFFER_BYTES, "utf-8", newline="")
+        )
         table = PhasorTable(file, plan.phasor_names)
         if draft := drafts.get(DYNAMICS_FILE):
             file = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
             dynamics = DynamicsTable(file, [channel.name for channel in plan.channels], *extras)
         files = {
-            topic: stack.enter_context(drafts[name].open("wb"))
+            topic: stack.enter_context(drafts[name].open("wb", _BUFFER_BYTES))
             for topic, name in TOPIC_FILES.items()
         }
-        for record in Pipeline(plan).run(blocks):
-            if isinstance(record, PhasorFrame):
-                frequency = (record.frequency_hz, record.rocof_hz_per_s)
-                table.write(record.time_ns, *frequency, record.phasors, record.flags)
-                if dynamics:
-                    dynamics.write(record)
-                tally.count(record)
-            else:
+        for frames, records in Pipeline(plan).run(blocks):
+            table.write(frames)
+            tally.count(frames)
+            if dynamics:
+                for frame in frames:
+                    dynamics.write(frame)
+            for record in records:
                 topic, message = messages.quality(record)
                 files[topic].write(message + b"\n")
                 tally.records[topic] += 1
-                tally.events.update([record.kind] if isinstance(record, Event) else [])
+                if isinstance(record, Event):
+                    tally.events[record.kind] += 1
             if overview:
-                overview.add(record)
+                overview.add(frames, records)
     return tally
 
 

@@ -26,13 +26,15 @@ class Tally:
     lowest_hz: float = math.inf
     highest_hz: float = -math.inf
 
-    def count(self, frame: PhasorFrame) -> None:
-        self.frames += 1
-        if frame.flags:
-            self.flagged.update(frame.flags.labels)
-        if not math.isnan(frame.frequency_hz):
-            self.lowest_hz = min(self.lowest_hz, frame.frequency_hz)
-            self.highest_hz = max(self.highest_hz, frame.frequency_hz)
+    def count(self, frames: list[PhasorFrame]) -> None:
+        self.frames += len(frames)
+        for frame in frames:
+            if frame.flags:
+                self.flagged.update(frame.flags.labels)
+            if frame.frequency_hz < self.lowest_hz:
+                self.lowest_hz = frame.frequency_hz
+            if frame.frequency_hz > self.highest_hz:
+                self.highest_hz = frame.frequency_hz
 
 
 def summarise(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:

@@ -6,12 +6,12 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, TextIO
 
 import typer
+from msgspec.structs import replace
 
 from pmu.cli.common import Duration, Force, check_range, progress_bar
 from pmu.errors import InputError

@@ -1,10 +1,10 @@
 """The joint least-squares fit of DC and every tone's amplitude, angle and frequency."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from msgspec import Struct
 
 from pmu._kernels import tones as kernel
 from pmu.arrays import Bools, Complexes, Floats
@@ -18,8 +18,7 @@ _ARITHMETIC_NOISE = 1e-16  # of the samples' power
 _LEAST_DAMPING = 1e-13
 
 
-@dataclass(frozen=True, slots=True)
-class Tones:
+class Tones(Struct, frozen=True):
     bins: Floats  # rising
     phasors: Complexes
     dc: float
@@ -29,16 +28,11 @@ class Tones:
 
     def joined(self, bins: Floats, phasors: Complexes) -> "Tones":
         bins, phasors = np.concatenate([self.bins, bins]), np.concatenate([self.phasors, phasors])
-        order = np.argsort(bins)
+        order = bins.argsort()
         return Tones(bins[order], phasors[order], self.dc)
 
-    def gaps_bins(self, count: int) -> Floats:
-        """Below each tone, and above the last. DC and half the sample rate bound the ends."""
-        return np.diff(np.concatenate([[0], self.bins, [count / 2]]))
 
-
-@dataclass(frozen=True, slots=True)
-class Fit:
+class Fit(Struct, frozen=True):
     tones: Tones
     left: Floats  # the residual
     steps: int
@@ -47,7 +41,7 @@ class Fit:
 
 def residual(samples: Floats, tones: Tones) -> Floats:
     left = samples - tones.dc
-    kernel.subtract(_rows(tones, len(samples)), left)
+    kernel.subtract(tones.bins, tones.phasors, left)
     return left
 
 
@@ -58,21 +52,22 @@ def fit(samples: Floats, tones: Tones, max_steps: int, *, tapered: bool, rough: 
     leak into the others.
     """
     count = len(samples)
-    weights = _weights(count) if tapered else 1.0
     least_cost, damping = _ARITHMETIC_NOISE * (samples @ samples), _LEAST_DAMPING
     left = residual(samples, tones)
-    cost = (weights * left) @ left
+    weighted = _weighted(left, tapered)
+    cost = weighted @ left
     for used in range(1, max_steps + 1):
-        matrix, gradient = normal_equations(tones, weights * left, tapered)
-        matrix.flat[:: len(matrix) + 1] += damping * count
+        matrix, gradient = normal_equations(tones, weighted, tapered)
+        matrix.ravel()[:: len(matrix) + 1] += damping * count
         step = np.linalg.solve(matrix, gradient)
         gain = step @ gradient / max(cost, least_cost)
         if (converged := gain * count < _CONVERGED) or (rough and gain < _ROUGHLY_CONVERGED):
             return Fit(tones, left, used, converged)
         trial = _moved(tones, np.asarray(step), count)
         trial_left = residual(samples, trial)
-        if (trial_cost := (weights * trial_left) @ trial_left) < cost:
-            tones, left, cost = trial, trial_left, trial_cost
+        trial_weighted = _weighted(trial_left, tapered)
+        if (trial_cost := trial_weighted @ trial_left) < cost:
+            tones, left, weighted, cost = trial, trial_left, trial_weighted, trial_cost
             damping = max(damping / 30, _LEAST_DAMPING)
         else:
             damping = max(30 * damping, 1e-6)
@@ -81,10 +76,14 @@ def fit(samples: Floats, tones: Tones, max_steps: int, *, tapered: bool, rough: 
 
 def normal_equations(tones: Tones, weighted_left: Floats, tapered: bool) -> tuple[Floats, Floats]:
     count, size = len(weighted_left), 3 * len(tones.bins) + 1
-    rows, matrix, gradient = _rows(tones, count), np.empty((size, size)), np.empty(size)
-    kernel.normal_matrix(rows, count, tapered, np.empty((len(rows), 6)), matrix)
-    kernel.gradient(rows, weighted_left, np.empty(count), gradient)
+    matrix, gradient, halves = np.empty((size, size)), np.empty(size), np.empty((size // 3, 6))
+    kernel.normal_matrix(tones.bins, tones.phasors, count, tapered, halves, matrix)
+    kernel.gradient(tones.bins, tones.phasors, weighted_left, np.empty(count), gradient)
     return matrix, gradient
+
+
+def _weighted(left: Floats, tapered: bool) -> Floats:
+    return _weights(len(left)) * left if tapered else left
 
 
 @lru_cache(maxsize=16)
@@ -92,16 +91,7 @@ def _weights(count: int) -> Floats:
     return 1 + np.cos(math.tau * (np.arange(count) - (count - 1) / 2) / count)
 
 
-def _rows(tones: Tones, count: int) -> Floats:
-    rows = np.empty((len(tones.bins), 3))
-    rows[:, 0], rows[:, 1] = tones.phasors.real, -tones.phasors.imag
-    rows[:, 2] = math.tau / count * tones.bins
-    return rows
-
-
 def _moved(tones: Tones, step: Floats, count: int) -> Tones:
-    """No tone may close in on a neighbour by more than a third of the room that they have."""
-    room = np.clip((tones.gaps_bins(count) - MIN_GAP_BINS / 2) / 3, 0, _MAX_STEP_BINS)
-    change = np.clip(step[2::3] / (math.tau * np.abs(tones.phasors)), -room[:-1], room[1:])
-    phasors = tones.phasors + step[:-1:3] - 1j * step[1::3]
-    return Tones(tones.bins + change, phasors, tones.dc + float(step[-1]))
+    bins, phasors = tones.bins.copy(), tones.phasors.copy()
+    kernel.move(bins, phasors, step, count, MIN_GAP_BINS, _MAX_STEP_BINS)
+    return Tones(bins, phasors, tones.dc + float(step[-1]))

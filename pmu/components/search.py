@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmu._kernels import tones as kernel
 from pmu.arrays import Complexes, Floats
 from pmu.components import music
 from pmu.components.fit import MIN_GAP_BINS, Tones, fit
@@ -55,7 +56,7 @@ class _Search:
     def __init__(self, samples: Floats, power: float) -> None:
         self._samples = samples
         self._power = power
-        self.tones = Tones(np.empty(0), np.empty(0, complex), float(samples.mean()))
+        self.tones = Tones(np.empty(0), np.empty(0, complex), float(samples.sum()) / len(samples))
         # A floor on the noise, at which the weakest tone wanted just meets the threshold.
         self._least_level = _WEAKEST_SHARE**2 * self._power * len(samples) / 50
         self._left = samples - self.tones.dc
@@ -80,8 +81,9 @@ class _Search:
             self._tried, self._tried_cost = set(), cost  # what failed may now succeed
         if (tones := self._with_peaks(bins, phasors)) is None:
             return False
-        ranks = np.argsort(np.argsort(-np.abs(tones.phasors)))
-        self._refit(tones.only(ranks < MAX_TONES))
+        if len(tones.bins) > MAX_TONES:
+            tones = tones.only(np.argsort(np.argsort(-np.abs(tones.phasors))) < MAX_TONES)
+        self._refit(tones)
         self._prune(self._spectrum.floor(self.tones.bins))
         return True
 
@@ -102,12 +104,10 @@ class _Search:
         """Whether what is left is slight, or else as even in time and frequency as white noise."""
         material, spectrum = _MATERIAL_SHARE**2 * self._power, self._spectrum
         length = len(self._left) // _SLICES
-        squares = self._left**2
-        ends = np.concatenate([squares[: _SLICES * length], squares[-_SLICES * length :]])
         noise = spectrum.white_level * _LEVEL_DOUBT * (1 + 4 / math.sqrt(length)) ** 2
         peak = spectrum.highest_level - 2 * spectrum.threshold * spectrum.white_level
-        worst = ends.reshape(-1, length).mean(axis=1).max() - noise
-        return bool(max(worst, 3 * peak / len(squares)) < material)
+        worst = kernel.loudest_slice(self._left, _SLICES) - noise
+        return bool(max(worst, 3 * peak / len(self._left)) < material)
 
     def _with_peaks(self, bins: Floats, phasors: Complexes) -> Tones | None:
         """A lone peak is a new tone. One beside a known tone sends that band to MUSIC."""
@@ -153,23 +153,17 @@ class _Search:
         affordable = max(BUDGET - self.work, 0) // step_cost
         steps = min(affordable, _ROUGH_STEPS if rough else _FINE_STEPS)
         result = fit(self._samples, tones, steps, tapered=self._tapered, rough=rough)
+        changed = result.tones is not self.tones
         self.tones, self._left, self._converged = result.tones, result.left, result.converged
         self._cut_short = result.steps == steps and not result.converged
         self.work += result.steps * step_cost + _SPECTRUM_COST
-        self._spectrum = Periodogram(self._left, self._least_level)
+        if changed:
+            self._spectrum = Periodogram(self._left, self._least_level)
 
     def _prune(self, noise_levels: Floats, trust_in_pairs: float = 1.0) -> None:
         """A tone counts only for what its nearest stronger neighbour could not explain."""
-        tones = self.tones
-        gaps = tones.gaps_bins(len(self._samples))
-        heights = np.concatenate([[math.inf], np.abs(tones.phasors), [math.inf]])
-        nearest = np.minimum(
-            np.where(heights[:-2] > heights[1:-1], gaps[:-1], math.inf),
-            np.where(heights[2:] >= heights[1:-1], gaps[1:], math.inf),
-        )
-        own_share = np.minimum(1, (math.pi * nearest) ** 4 / 45)
-        own_share[nearest < 1] *= trust_in_pairs
-        levels = own_share * self._spectrum.level(tones.phasors)
-        kept = (levels > self._spectrum.threshold * noise_levels) & (nearest > MIN_GAP_BINS)
-        if not kept.all():
+        tones, kept = self.tones, np.empty(len(noise_levels), bool)
+        least_powers = noise_levels * (self._spectrum.threshold / self._spectrum.level_gain)
+        rules = (len(self._samples), least_powers, MIN_GAP_BINS, trust_in_pairs)
+        if kernel.mark_distinct(tones.bins, tones.phasors, *rules, kept) < len(kept):
             self._refit(tones.only(kept))

@@ -5,14 +5,14 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib import resources
-from pathlib import PurePath
+from importlib.util import find_spec
+from pathlib import Path, PurePath
 from string import Template
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import msgspec
 import numpy as np
-from plotly.offline import get_plotlyjs
 
 from pmu.arrays import Floats
 
@@ -36,13 +36,20 @@ class Marked(NamedTuple):
 Cell = str | Link | Marked
 
 
+def plotly_script() -> str:
+    """Read from its package, which would be slow to import."""
+    spec = find_spec("plotly")
+    assert spec and spec.origin
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+
+
 def render(package: str, name: str, plots: object, **fields: str) -> str:
     """`name` is a template in `package`. `fields` are HTML."""
     head = resources.files(__package__).joinpath("head.html").read_text("utf-8")
     return Template(head + resources.files(package).joinpath(name).read_text("utf-8")).substitute(
         fields,
         plots=msgspec.json.encode(plots).decode().replace("<", "\\u003c"),
-        plotly=get_plotlyjs(),
+        plotly=plotly_script(),
     )
 
 

@@ -11,7 +11,8 @@ from pmu._kernels import cells as kernel
 from pmu.arrays import Complexes, Floats
 from pmu.records import PhasorFrame
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S
+
+seconds = kernel.seconds
 
 _DIGITS = 10
 DERIVATIVES = ("mag_d1", "mag_d2", "ang_d1", "ang_d2")
@@ -25,11 +26,8 @@ class PhasorTable:
         columns = [f"{name}_{part}" for name in names for part in ("mag", "ang")]
         write_header(file, ["time", "frequency", "rocof", *columns, "flags"])
 
-    def write(
-        self, time_ns: int, frequency_hz: float, rocof: float, phasors: Complexes, flags: int = 0
-    ) -> None:
-        values = kernel.phasor_cells(frequency_hz, rocof, phasors, _DIGITS)
-        self._file.write(f"{seconds(time_ns)},{values},{int(flags)}\n")
+    def write(self, frames: list[PhasorFrame]) -> None:
+        self._file.write(kernel.phasor_rows(frames, _DIGITS))
 
 
 class DynamicsTable:
@@ -74,11 +72,6 @@ def write_waveform(file: TextIO, names: Sequence[str], blocks: Iterable[Block]) 
 def cells(values: Sequence[float] | Floats, digits: int = _DIGITS) -> str:
     """What is not finite is an empty cell."""
     return kernel.cells(np.ascontiguousarray(values, float), digits)
-
-
-def seconds(time_ns: int) -> str:
-    whole, part = divmod(abs(time_ns), NS_PER_S)
-    return f"{'-' if time_ns < 0 else ''}{whole}.{part:09d}"
 
 
 def as_text(name: str) -> str:

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import TextIO
 
+from msgspec.structs import replace
+
 from pmu.channels import UNITS
 from pmu.formats.c37118.data import Values
 from pmu.formats.c37118.decoder import Reading
 from pmu.formats.c37118.layout import Layout, Pmu
-from pmu.formats.c37118.status import DataError
+from pmu.formats.c37118.status import DataError, word_of
 from pmu.formats.tables import as_text, cells, seconds, write_header
 from pmu.formats.text import printable
 
@@ -21,7 +23,8 @@ def usable(values: Values) -> Values:
     """Without what its STAT says must not be used."""
     if values.stat.error < DataError.ABSENT_OR_TEST:
         return values
-    return values._replace(
+    return replace(
+        values,
         phasors=[(math.nan, math.nan)] * len(values.phasors),
         frequency_hz=math.nan,
         rocof_hz_per_s=math.nan,
@@ -83,7 +86,7 @@ def numbers(values: Values) -> list[float]:
     """One PMU's, in the order of its columns."""
     polar = [part for size, angle in values.phasors for part in (size, math.degrees(angle))]
     measured = [values.frequency_hz, values.rocof_hz_per_s, *polar]
-    return [*measured, values.stat.word, *values.analogs, *values.digitals]
+    return [*measured, word_of(values.stat), *values.analogs, *values.digitals]
 
 
 class TextWriter:

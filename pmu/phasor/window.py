@@ -5,17 +5,9 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from pmu._kernels.phasor import WindowUnavailableError
 from pmu.arrays import Floats
 from pmu.stream.buffer import SampleBuffer
-
-
-class WindowUnavailableError(Exception):
-    """The window reaches outside the samples at hand."""
-
-    def __init__(self, first_index: int, end_index: int) -> None:
-        super().__init__(f"needs samples {first_index} to {end_index - 1}")
-        self.first_index = first_index
-        self.end_index = end_index
 
 
 @dataclass(frozen=True, slots=True)

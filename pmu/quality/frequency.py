@@ -1,10 +1,10 @@
 """The 10-second frequency: the cycles of each interval of UTC, over their duration."""
 
-import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from pmu._kernels.mains import turns_between
 from pmu.plan import Plan
 from pmu.records import NO_FLAGS, Aggregate, Flag, PhasorFrame
 from pmu.timebase.mapping import NS_PER_S, TimeQuality, worse
@@ -56,13 +56,10 @@ class FrequencyCounter:
             count.seen += 1
             if frame.flags or any_event:
                 count.flags |= frame.flags | event_flags(last.time_ns, frame.time_ns)
-            count.quality = worse(count.quality, frame.time_quality)
+            if frame.time_quality is not count.quality:
+                count.quality = worse(count.quality, frame.time_quality)
             if not (frame.stepped or math.isnan(last.frequency_hz + frame.frequency_hz)):
-                now, before, turn = frame.phasors.tolist(), last.phasors.tolist(), 0j
-                for row in range(self._phases):
-                    if not cmath.isnan(product := now[row] * before[row].conjugate()):
-                        turn += product
-                count.turns += cmath.phase(turn) / math.tau
+                count.turns += turns_between(last.phasors, frame.phasors, self._phases)
                 count.counted += 1
             if frame.time_ns == end_ns:
                 done += self.finish()

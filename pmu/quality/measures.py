@@ -79,7 +79,9 @@ class Meter:
         found = find_tones(window.samples[row])
         frequencies_hz = found.tones.bins * (window.sample_rate_hz / window.samples.shape[1])
         phasors = found.tones.phasors * np.exp(1j * math.tau * frequencies_hz * window.lead_s)
-        phasors *= self._own_corrections[row].factors(frequencies_hz)[0] / math.sqrt(2)
+        phasors /= math.sqrt(2)
+        if self._own_corrections[row].needed:
+            phasors *= self._own_corrections[row].factors(frequencies_hz)[0]
         return Components(frequencies_hz, phasors, found.stationary and not stepped)
 
 

@@ -102,7 +102,7 @@ class _Run:
         return [*self._ready, *(event for watch in self._watches for event in watch.finish())]
 
     def _step(self) -> bool:
-        while self._timeline.ends_by(self._windows.index + self._windows.longest // 2):
+        while self._timeline.end_index <= self._windows.index + self._windows.longest // 2:
             self._timeline.advance()
         self._timebase = self._timeline.current
         self._watch(min(self._horizon, self._buffer.end_index))

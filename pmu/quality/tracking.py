@@ -7,6 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from pmu._kernels import mains as kernel
 from pmu._kernels.phasor import angle_derivatives
 from pmu.arrays import Bools, Floats
 from pmu.phasor.estimators.base import TRACKING_RANGE
@@ -22,9 +23,7 @@ NOMINAL_WINDOW_S = 0.2
 LONGEST_WINDOW_S = NOMINAL_WINDOW_S / (1 - TRACKING_RANGE)
 DELAY_CYCLES = 2  # a frame is known once the samples reach this many of the longest cycles past it
 
-_MIDPOINTS = (np.arange(64) + 0.5) / 64
 _TIME_NS = attrgetter("time_ns")
-_MEDIAN_FRAMES = 9  # a jump upsets three
 
 
 class Tracking:
@@ -34,15 +33,18 @@ class Tracking:
         self._nominal_hz = nominal_hz = plan.nominal_frequency_hz
         self._held_hz = float(nominal_hz)
         self._rows = list(plan.reference)
+        adjacent = slice(self._rows[0], self._rows[-1] + 1)  # which need no copy
+        self._picked = (
+            adjacent if [*range(len(plan.channels))][adjacent] == self._rows else self._rows
+        )
         reference = tuple(plan.channels[row] for row in plan.reference)
         own_plan = Plan(reference, nominal_hz, nominal_hz, tuple(range(len(reference))))
         self._run = PhasorRun(own_plan, first)
         self._frames: list[PhasorFrame] = []
 
     def process(self, block: Block) -> None:
-        self._frames += self._run.process(
-            Block(block.first_index, block.samples[self._rows], block.timebase)
-        )
+        samples = block.samples[self._picked]
+        self._frames += self._run.process(Block(block.first_index, samples, block.timebase))
 
     def discard_before(self, time_ns: int) -> None:
         del self._frames[: bisect_left(self._frames, time_ns, key=_TIME_NS)]
@@ -56,23 +58,8 @@ class Tracking:
         """Over that many cycles from the start, or NaN if most of them have none; and the flags."""
         after_ns = start_ns - NS_PER_S // self._nominal_hz - 1
         frames = self.frames(after_ns, start_ns + round(LONGEST_WINDOW_S * NS_PER_S))
-        nearby = [((frame.time_ns - start_ns) / NS_PER_S, frame) for frame in frames]
-        known = [(t, f.frequency_hz) for t, f in nearby if not math.isnan(f.frequency_hz)]
-        frequency_hz, duration_s = math.nan, NOMINAL_WINDOW_S
-        if known:
-            offsets_s, frequencies_hz = np.array(known).T
-            for _ in range(2):  # the window's length depends on its own mean frequency
-                along = np.interp(duration_s * _MIDPOINTS, offsets_s, frequencies_hz)
-                frequency_hz = sum(along.tolist()) / len(along)
-                duration_s = cycles / frequency_hz
-
-        inside = [frame for offset_s, frame in nearby if 0 <= offset_s <= duration_s]
-        flags = NO_FLAGS
-        for frame in inside:
-            if frame.flags:
-                flags |= frame.flags
-        measured = sum(not math.isnan(frame.frequency_hz) for frame in inside)
-        return frequency_hz if 2 * measured > len(inside) else math.nan, flags
+        frequency_hz, bits = kernel.mean_frequency(frames, start_ns, cycles, NOMINAL_WINDOW_S)
+        return frequency_hz, Flag(bits) if bits else NO_FLAGS
 
     def refined_frequency(self, middle: Instant, duration_s: float, frequency_hz: float) -> float:
         """The same through a long taper, which keeps out interharmonics that the frames let in."""
@@ -90,27 +77,17 @@ class Tracking:
         The frequency is a running median, held where there is none, so no jump or dip moves it.
         """
         frames = self.frames(-math.inf, until_ns)
-        wanted = np.arange(count) * (NS_PER_S / self._nominal_hz)
-        known = [frame for frame in frames if not math.isnan(frame.frequency_hz)]
-        medians = _running_medians([frame.frequency_hz for frame in known])
-        if len(known) > _MEDIAN_FRAMES:
-            self._held_hz = medians[-1]
-        times = [frame.time_ns - start_ns for frame in known]
-        frequencies_hz = np.interp(wanted, times or [0], medians or [self._held_hz])
-        if frames and len(known) == len(frames):
+        step_s, frequencies_hz = 1 / self._nominal_hz, np.empty(count)
+        self._held_hz, known = kernel.steady_frequencies(
+            frames, start_ns, step_s, self._held_hz, frequencies_hz
+        )
+        if frames and known == len(frames):
             return frequencies_hz, np.zeros(count, bool)
+        wanted = np.arange(count) * (NS_PER_S / self._nominal_hz)
         lost = [Flag.OUT_OF_RANGE in frame.flags for frame in frames]
         times = [frame.time_ns - start_ns for frame in frames]
         # Samples too few for a frame show no fundamental either.
         return frequencies_hz, np.interp(wanted, times or [0], lost or [True]) > 0
-
-
-def _running_medians(values: list[float]) -> list[float]:
-    """Near each end, that of the nearest whole run."""
-    size = min(_MEDIAN_FRAMES, len(values))
-    firsts = range(len(values) - size + 1) if values else ()
-    medians = [sorted(values[first : first + size])[size // 2] for first in firsts]
-    return medians[:1] * (size // 2) + medians + medians[-1:] * ((size - 1) // 2)
 
 
 @cache

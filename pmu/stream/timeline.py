@@ -24,9 +24,10 @@ class Timeline:
         self._ahead.append((block.first_index, block.timebase))
         return True
 
-    def ends_by(self, index: int) -> bool:
-        """Whether that sample belongs to a later time base than `current`."""
-        return bool(self._ahead) and self._ahead[0][0] <= index
+    @property
+    def end_index(self) -> float:
+        """The first sample that belongs to a later time base than `current`."""
+        return self._ahead[0][0] if self._ahead else math.inf
 
     def advance(self) -> tuple[int, int]:
         """Move on to the next. Give the time at which it starts, and the step to that."""

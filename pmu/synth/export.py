@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from pmu.arrays import Complexes
 from pmu.channels import reference_rows
 from pmu.errors import InputError
 from pmu.formats.comtrade.writer import MAX_ROWS, ComtradeWriter
 from pmu.formats.tables import PhasorTable, write_waveform
 from pmu.phasor.sequence import with_sequences
 from pmu.plan import Plan
+from pmu.records import NO_FLAGS, PhasorFrame
 from pmu.stream.block import Block, Watcher
 from pmu.synth.model import Signal
 from pmu.synth.scenario import Scenario
@@ -64,9 +66,15 @@ class Export:
                     weights = power / power.sum(axis=0)
                 hz = (weights * truth.frequency_hz[reference]).sum(axis=0)
                 hz_per_s = (weights * truth.rocof_hz_per_s[reference]).sum(axis=0)
-                for k, phasors in enumerate(with_sequences(truth.phasors, plan.sets).T):
-                    time_ns = self._timebase.origin_ns + frame_time_ns(first + k, frame_rate)
-                    table.write(time_ns, hz[k], hz_per_s[k], phasors)
+                phasors = with_sequences(truth.phasors, plan.sets).T.copy()
+                rows = enumerate(zip(hz.tolist(), hz_per_s.tolist(), phasors, strict=True), first)
+                table.write([self._frame(number, frame_rate, *row) for number, row in rows])
+
+    def _frame(
+        self, number: int, frame_rate: int, hz: float, hz_per_s: float, phasors: Complexes
+    ) -> PhasorFrame:
+        time_ns = self._timebase.origin_ns + frame_time_ns(number, frame_rate)
+        return PhasorFrame(number, time_ns, hz, hz_per_s, phasors, NO_FLAGS, self._timebase.quality)
 
     def _blocks(self) -> Iterator[Block]:
         for first in range(0, self.sample_count, _AT_ONCE):

@@ -154,4 +154,4 @@ def test_work_is_bounded_whatever_the_signal(seed, count, number, shape):
     found = find_tones(samples * 10.0 ** random.integers(-9, 9))
     assert found.work < 1.1 * BUDGET and len(found.tones.bins) <= MAX_TONES
     assert np.isfinite(found.tones.phasors).all()
-    assert (found.tones.gaps_bins(count) > 0).all()
+    assert (np.diff([0, *found.tones.bins, count / 2]) > 0).all()

@@ -16,7 +16,7 @@ GAPS = st.lists(
 def test_the_normal_equations_match_the_jacobian(seed, count, gaps, from_top, tapered):
     random = np.random.default_rng(seed)
     bins = np.sort(count / 2 - np.cumsum(gaps)) if from_top else np.cumsum(gaps)
-    tones = Tones(bins, random.normal(size=(len(bins), 2)).view(complex)[:, 0], 0.3)
+    tones = Tones(bins.astype(float), random.normal(size=(len(bins), 2)).view(complex)[:, 0], 0.3)
     samples, u = random.normal(size=count), (np.arange(count) - (count - 1) / 2) / count
     turns = np.exp(2j * np.pi * bins[:, None] * u)
     left = samples - 0.3 - (tones.phasors @ turns).real

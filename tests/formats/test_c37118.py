@@ -18,7 +18,7 @@ from pmu.formats.c37118.envelope import (
     stamp_at,
 )
 from pmu.formats.c37118.layout import Analog, DigitalWord, Format, Layout, Phasor, Pmu
-from pmu.formats.c37118.status import Stat
+from pmu.formats.c37118.status import Stat, stat_of
 from tests.daemon.clients import tshark
 
 stamps = st.builds(Stamp, st.integers(0, 2**32 - 1), st.integers(0, 2**24 - 1), st.integers(0, 255))
@@ -79,7 +79,7 @@ def test_values_come_back_within_half_a_step_in_every_format(form, size, angle_r
     assert error < (1e-4 if form & 2 else 0.0071 + size * 5e-5 * (form & 1))
     assert back.frequency_hz == pytest.approx(hertz, abs=1e-5 if form & 8 else 5.001e-4)
     assert back.rocof_hz_per_s == pytest.approx(-1.234 if form & 8 else -1.23)
-    assert (back.analogs, back.digitals, codec.overflows(sent)) == ([-77], [0xBEEF], False)
+    assert (back.analogs, back.digitals, codec.overflows(sent)[0]) == ([-77], [0xBEEF], False)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_an_integer_that_is_absent_or_too_large_has_the_standards_mark(
     values = Values(Stat(), [(volts, angle_rad)], math.nan, math.nan, [40_000], [0])
     body = codec.encode(values)
     assert body[2:-2].hex() == expected + "8000" * 3
-    assert (codec.overflows(values), codec.analogs_overflow(values)) == (overflows, True)
+    assert codec.overflows(values) == (overflows, True)
     back = codec.decode(body)
     assert math.isnan(back.phasors[0][0]) == expected.endswith("8000")
     assert all(map(math.isnan, [back.frequency_hz, back.rocof_hz_per_s, *back.analogs]))
@@ -112,7 +112,7 @@ def test_wireshark_reads_every_stat_bit_and_a_frame_of_two_pmus(tmp_path):
     pmus = make_pmu(0), make_pmu(15)
     fields = ["status", "sync", "sorting", "trigger", "CFGchange", "data_modified", "pmu_tq"]
     fields += ["t_unlock", "trigger_reason"]
-    stats = [Stat.of(1 << bit) for bit in range(16)]
+    stats = [stat_of(1 << bit) for bit in range(16)]
     sent = [encode(Frame(3, 5, Stamp(), encode_cfg2(Layout(10**6, pmus, -5))))]
     for stat in stats:
         values = Values(stat, [(100, 0.5), (5, -1)], 50.5, 0, [1], [2])

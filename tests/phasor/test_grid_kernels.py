@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import dlsim
 
+from pmu._kernels.phasor import WindowUnavailableError
 from pmu.phasor.estimators import kalman
 from pmu.phasor.estimators.fir import Fir
 from pmu.phasor.estimators.grid import Grid, centred
-from pmu.phasor.window import Instant, WindowUnavailableError
+from pmu.phasor.window import Instant
 from pmu.stream.buffer import SampleBuffer
 
 

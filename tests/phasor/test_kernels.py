@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-from pmu._kernels.phasor import Survey
+from pmu._kernels.phasor import Survey, WindowUnavailableError
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.estimators.taylor_fourier import Settings, TaylorFourier, double_zeros, powers
-from pmu.phasor.window import Instant, WindowUnavailableError
+from pmu.phasor.window import Instant
 from pmu.stream.buffer import SampleBuffer
 
 windows = given(

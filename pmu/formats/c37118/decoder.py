@@ -1,23 +1,26 @@
 """Reads another sender's stream: follows its configuration, and decodes its data with that."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from itertools import accumulate
+
+from msgspec import Struct
 
 from pmu.formats.c37118.configuration import Cfg3Decoder, decode_cfg2
 from pmu.formats.c37118.data import DataCodec, Values
-from pmu.formats.c37118.envelope import ENVELOPE_BYTES, Frame, FrameError, FrameType, Stamp
+from pmu.formats.c37118.envelope import ENVELOPE_BYTES, Frame, FrameError, FrameType
 from pmu.formats.c37118.layout import Layout
-from pmu.formats.c37118.status import DataError, Stat
+from pmu.formats.c37118.status import DataError, Stat, stat_of, word_of
 from pmu.timebase.mapping import NS_PER_S, frame_time_ns
 
 # Of data that waits for its configuration, which a spontaneous stream sends once a minute.
 _MAX_HELD_BYTES, _OVERHEAD_BYTES = 2**26, 256
+_DATA = int(FrameType.DATA)
+_CHANGE_BIT = word_of(Stat(changing=True)) >> 8  # in the first byte of STAT
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(Struct, frozen=True):
     layout: Layout
     time_ns: int
     time_flags: int
@@ -62,7 +65,31 @@ class Decoder:
             return f"no frame has IDCODE {self.idcode}; found {others}"
         return None
 
-    def take(self, frame: Frame) -> Iterator[Reading]:
+    def take(self, frame: Frame) -> Iterable[Reading]:
+        if reading := self._read_usual(frame):
+            self.data_frames += 1
+            self.decoded_frames += 1
+            self._fresh = False
+            return (reading,)
+        return self._take_with_care(frame)
+
+    def _read_usual(self, frame: Frame) -> Reading | None:
+        """A data frame that fits, while nothing waits or changes."""
+        body = frame.body
+        if (
+            frame.frame_type != _DATA
+            or frame.idcode != self.idcode
+            or len(body) != self._body_bytes
+        ):
+            return None
+        if not self._trusted or self._held or self._changing:
+            return None
+        for _, offset in self._codecs:
+            if body[offset] & _CHANGE_BIT:
+                return None
+        return self._read(frame)
+
+    def _take_with_care(self, frame: Frame) -> Iterator[Reading]:
         if frame.frame_type not in (FrameType.DATA, FrameType.CFG2, FrameType.CFG3):
             return
         if self.idcode is None:
@@ -106,7 +133,7 @@ class Decoder:
     def _watch_for_change(self, frame: Frame) -> None:
         fits = len(frame.body) == self._body_bytes
         offsets = [offset for _, offset in self._codecs] if fits else [0]
-        stats = [Stat.of(int.from_bytes(frame.body[at : at + 2])) for at in offsets]
+        stats = [stat_of(int.from_bytes(frame.body[at : at + 2])) for at in offsets]
         # Some concentrators fill an absent PMU's STAT with ones.
         changing = any(stat.changing and stat.error != DataError.INVALID for stat in stats)
         if changing != self._changing:
@@ -139,8 +166,11 @@ class Decoder:
         elif frame.stamp.fraction >= self.layout.time_base:
             self._complain("a data frame's fraction of a second is not under its TIME_BASE")
         else:
+            layout, stamp = self.layout, frame.stamp
             pmus = [codec.decode(frame.body, offset) for codec, offset in self._codecs]
-            return Reading(self.layout, _time_ns(frame.stamp, self.layout), frame.stamp.flags, pmus)
+            time_ns = stamp.second * NS_PER_S
+            time_ns += _fraction_ns(stamp.fraction, layout.time_base, layout.data_rate)
+            return Reading(layout, time_ns, stamp.flags, pmus)
         return None
 
     def _complain(self, problem: str) -> None:
@@ -157,10 +187,10 @@ def _revision(layout: Layout) -> object:
     ]
 
 
-def _time_ns(stamp: Stamp, layout: Layout) -> int:
+@lru_cache(maxsize=1024)
+def _fraction_ns(fraction: int, base: int, rate: int) -> int:
     """A fraction within one step of the frame grid was rounded from it."""
-    base, rate = layout.time_base, layout.data_rate
-    slot = (2 * stamp.fraction * rate + base) // (2 * base)
-    if abs(stamp.fraction * rate - slot * base) < rate < base:
-        return stamp.second * NS_PER_S + frame_time_ns(slot, rate)
-    return stamp.second * NS_PER_S + frame_time_ns(stamp.fraction, base)
+    slot = (2 * fraction * rate + base) // (2 * base)
+    if abs(fraction * rate - slot * base) < rate < base:
+        return frame_time_ns(slot, rate)
+    return frame_time_ns(fraction, base)

@@ -4,9 +4,10 @@ import re
 import struct
 from binascii import crc_hqx
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 from itertools import chain
+
+from msgspec import Struct
 
 from pmu.timebase.mapping import NS_PER_S
 
@@ -14,10 +15,11 @@ TIME_BASE = 1_000_000  # of the frames that we make
 MAX_FRAME_BYTES = 0xFFFF
 ENVELOPE_BYTES = 16
 
-_SYNC = 0xAA
+_SYNC, _LAST_KIND = 0xAA, 0x5F
 _START = re.compile(rb"\xaa(?=[\x00-\x5f]|\Z)")  # before a frame type that exists
 _HEAD = struct.Struct(">BBHHII")
 _CRC_BYTES = 2
+_BODY = slice(_HEAD.size, -_CRC_BYTES)
 _CRC_START = 0xFFFF
 # Garbage can be made so that every other byte starts a long frame. Past this many bytes checked in
 # vain for each that comes, only short frames are looked for.
@@ -37,6 +39,10 @@ class FrameType(IntEnum):
     CFG3 = 5
 
 
+# The 2011 edition keeps version 1 for the frame types of 2005.
+_TYPE_AND_VERSION = [each << 4 | (2 if each == FrameType.CFG3 else 1) for each in FrameType]
+
+
 class Command(IntEnum):
     STOP = 1
     START = 2
@@ -47,15 +53,13 @@ class Command(IntEnum):
     EXTENDED = 8
 
 
-@dataclass(frozen=True, slots=True)
-class Stamp:
+class Stamp(Struct, frozen=True, gc=False):
     second: int = 0
     fraction: int = 0  # in units of the stream's time base
     flags: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Frame:
+class Frame(Struct, frozen=True, gc=False):
     frame_type: int
     idcode: int
     stamp: Stamp
@@ -68,8 +72,7 @@ def stamp_at(time_ns: int, flags: int = 0) -> Stamp:
 
 
 def encode(frame: Frame) -> bytes:
-    # The 2011 edition keeps version 1 for the frame types of 2005.
-    kind = frame.frame_type << 4 | (2 if frame.frame_type == FrameType.CFG3 else 1)
+    kind = _TYPE_AND_VERSION[frame.frame_type]
     size, stamp = ENVELOPE_BYTES + len(frame.body), frame.stamp
     fracsec = stamp.flags << 24 | stamp.fraction
     data = _HEAD.pack(_SYNC, kind, size, frame.idcode, stamp.second, fracsec) + frame.body
@@ -91,8 +94,13 @@ class FrameSplitter:
         return len(self._pending)
 
     def feed(self, data: bytes) -> list[Frame]:
+        if self._credit_bytes < _MAX_CREDIT_BYTES:
+            self._credit_bytes = min(self._credit_bytes + _EFFORT * len(data), _MAX_CREDIT_BYTES)
+        # Nearly always, just one whole frame has come.
+        alone = not self._pending and ENVELOPE_BYTES <= len(data) <= self._max_frame_bytes
+        if alone and (frame := self._checked(data)):
+            return [frame]
         pending = self._pending + data
-        self._credit_bytes = min(self._credit_bytes + _EFFORT * len(data), _MAX_CREDIT_BYTES)
         frames, done = [], 0
         unfinished: list[int] = []
         # A start whose frame is not whole yet may be false, so the search goes on past it.
@@ -113,15 +121,17 @@ class FrameSplitter:
         self._pending, self._unfinished = pending[kept:], [start - kept for start in unfinished]
         return frames
 
-    def _checked(self, data: memoryview) -> Frame | None:
-        if len(data) > max(self._credit_bytes, _SHORT_BYTES) or not _START.match(data):
+    def _checked(self, data: bytes | memoryview) -> Frame | None:
+        sync, kind, size, idcode, second, fracsec = _HEAD.unpack_from(data)
+        if sync != _SYNC or kind > _LAST_KIND or size != len(data):
+            return None
+        if size > _SHORT_BYTES and size > self._credit_bytes:
             return None
         if crc_hqx(data, _CRC_START):
-            self._credit_bytes = max(self._credit_bytes - len(data), 0)
+            self._credit_bytes = max(self._credit_bytes - size, 0)
             return None
-        _, kind, _, idcode, second, fracsec = _HEAD.unpack_from(data)
         stamp = Stamp(second, fracsec & 0xFFFFFF, fracsec >> 24)
-        return Frame(kind >> 4, idcode, stamp, bytes(data[_HEAD.size : -_CRC_BYTES]))
+        return Frame(kind >> 4, idcode, stamp, bytes(data[_BODY]))
 
 
 def _starts(data: bytes, first: int) -> Iterator[int]:

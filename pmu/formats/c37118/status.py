@@ -3,7 +3,8 @@
 import math
 from bisect import bisect_left, bisect_right
 from enum import IntEnum
-from typing import NamedTuple, Self
+from functools import lru_cache
+from typing import NamedTuple
 
 from pmu.timebase.mapping import Leap, TimeQuality
 
@@ -51,14 +52,6 @@ class Stat(NamedTuple):
     unlocked_code: int = 0
     trigger: int = 0
 
-    @classmethod
-    def of(cls, word: int) -> Self:
-        return cls(*(word >> shift & mask for shift, mask in _FIELDS))
-
-    @property
-    def word(self) -> int:
-        return sum(value << shift for value, (shift, _) in zip(self, _FIELDS, strict=True))
-
     @property
     def labels(self) -> list[str]:
         reason = next((each.name for each in Trigger if each == self.trigger), str(self.trigger))
@@ -74,6 +67,16 @@ class Stat(NamedTuple):
 
 
 _FIELDS = ((14, 3), (13, 1), (12, 1), (11, 1), (10, 1), (9, 1), (6, 7), (4, 3), (0, 15))
+
+
+@lru_cache(maxsize=256)
+def stat_of(word: int) -> Stat:
+    return Stat(*(word >> shift & mask for shift, mask in _FIELDS))
+
+
+@lru_cache(maxsize=256)
+def word_of(stat: Stat) -> int:
+    return sum(value << shift for value, (shift, _) in zip(stat, _FIELDS, strict=True))
 
 
 def time_stat(quality: TimeQuality) -> Stat:

@@ -1,10 +1,9 @@
 """The frames of our own stream: one PMU, with phasors, analogs and one digital word."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from pmu.formats.c37118.configuration import encode_cfg2, encode_cfg3
 from pmu.formats.c37118.data import DataCodec, Values
@@ -34,6 +33,7 @@ def digital_word(form: Format, has_analogs: bool) -> DigitalWord:
 class StreamEncoder:
     def __init__(self, pmu: Pmu, frame_rate: int, simulated: bool, replayed: bool) -> None:
         self._pmu, self._codec = pmu, DataCodec(pmu)
+        self._has_integers = _FLOATS not in pmu.format
         self._layout = Layout(TIME_BASE, (pmu,), frame_rate)
         self._cfg2 = encode_cfg2(self._layout)
         self._origin_bits = simulated << _SIMULATED_BIT | replayed << _REPLAYED_BIT
@@ -41,17 +41,17 @@ class StreamEncoder:
     def data(
         self, frame: PhasorFrame, stat: Stat, analogs: Sequence[float], analog_flagged: bool
     ) -> bytes:
-        polar = [
-            *zip(np.abs(frame.phasors).tolist(), np.angle(frame.phasors).tolist(), strict=True)
-        ]
-        values = Values(stat, polar, frame.frequency_hz, frame.rocof_hz_per_s, analogs, ())
-        overflow = self._codec.overflows(values)
+        polar = [*map(cmath.polar, frame.phasors.tolist())]
+        numbers = (polar, frame.frequency_hz, frame.rocof_hz_per_s, analogs)
+        overflow = analog_overflow = False
+        if self._has_integers:
+            overflow, analog_overflow = self._codec.overflows(Values(stat, *numbers, (0,)))
         # In a transient only the frequency is absent; a PDC must keep the phasors of a fault.
-        if overflow or frame.flags & ~Flag.TRANSIENT:
+        if overflow or int(frame.flags) & ~int(Flag.TRANSIENT):
             stat = stat._replace(error=DataError.ABSENT_OR_TEST)
         word = int(frame.flags) | analog_flagged << _ANALOG_FLAGGED_BIT | self._origin_bits
-        word |= (overflow or self._codec.analogs_overflow(values)) << _OVERFLOW_BIT
-        body = self._codec.encode(values._replace(stat=stat, digitals=(word,)))
+        word |= (overflow or analog_overflow) << _OVERFLOW_BIT
+        body = self._codec.encode(Values(stat, *numbers, (word,)))
         return self._encode(FrameType.DATA, body, frame.time_ns, frame.time_quality)
 
     def configuration(

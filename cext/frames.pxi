@@ -1,0 +1,113 @@
+# Walks the UTC grid, and makes a frame of what the tracker finds at each instant.
+
+cdef long long NS_PER_S = 1_000_000_000
+
+
+@cython.final
+cdef class Framer:
+    """`make` is `PhasorFrame`, and `flags` has the `Flag` for each set of bits.
+
+    `finish`, if given, calibrates the channels' phasors in place, and gives the derivatives and
+    the harmonics.
+    """
+
+    cdef Tracker tracker
+    cdef object buffer, make, finish
+    cdef list flags
+    cdef const Py_ssize_t[:, ::1] sets
+    cdef const Complex[:, ::1] fortescue
+    cdef Py_ssize_t channels, frame_rate, kept
+    # Where a whole second falls among the samples, found exactly. Frames are placed from there.
+    cdef object timebase, second_ns
+    cdef long long second, second_index
+    cdef double second_fraction
+
+    cdef public long long number  # of the next frame
+    cdef public bint stepped  # time has stepped since the last frame
+    cdef readonly long long needed_index, wanted_index  # the end of the next window: least, likely
+
+    def __init__(
+        self, Tracker tracker not None, buffer, *, Py_ssize_t frame_rate, Py_ssize_t kept, sets,
+        fortescue, make, list flags, finish,
+    ):
+        self.tracker, self.buffer, self.channels = tracker, buffer, tracker.full_scale.shape[0]
+        self.frame_rate, self.kept, self.fortescue = frame_rate, kept, fortescue
+        checked = [checked_rows(rows, self.channels) for rows in sets]
+        self.sets = np.array(checked, np.intp).reshape(-1, 3)
+        self.make, self.flags, self.finish = make, flags, finish
+        self.needed_index = self.wanted_index = buffer.first_index
+
+    def run(self, timebase, double until_index, list frames):
+        """Add frames while there are samples. True if it has instead come to `until_index`."""
+        cdef Samples samples = self.tracker.samples
+        cdef long long offset_ns
+        cdef double ahead
+        samples.hold(self.buffer, timebase.sample_rate_hz)
+        if samples.storage.shape[0] != self.channels:
+            raise ValueError(f"expected {self.channels} channels")
+        while True:
+            offset_ns = self.place(timebase, samples)
+            if samples.index >= until_index:
+                return True
+            samples.discard_before(min(samples.index, samples.end_index) - self.kept)
+            try:
+                self.tracker.measure()
+            except WindowUnavailableError as window:
+                if window.first_index >= samples.first_index:
+                    # Unless the frequency leaps
+                    ahead = self.tracker.extent_s(0.995 * self.tracker.tracked_hz)[1]
+                    ahead = floor(samples.fraction + ahead * samples.rate_hz) + 1
+                    self.needed_index = window.end_index
+                    self.wanted_index = max(self.needed_index, samples.index + <long long>ahead)
+                    return False
+                # Otherwise the window starts before the samples do: that frame cannot exist.
+            else:
+                frames.append(self.frame(offset_ns, timebase.quality))
+            self.number += 1
+
+    cdef long long place(self, timebase, Samples samples) except -1:
+        # Gives the frame's nanoseconds into its second.
+        cdef long long slot = (self.number % self.frame_rate + self.frame_rate) % self.frame_rate
+        cdef long long second = (self.number - slot) // self.frame_rate
+        cdef long long offset_ns = (2 * slot * NS_PER_S + self.frame_rate) // (2 * self.frame_rate)
+        if second != self.second or timebase is not self.timebase:
+            self.second_ns = <object>second * <object>NS_PER_S
+            self.second_index, self.second_fraction = timebase.position(self.second_ns)
+            self.second, self.timebase = second, timebase
+        cdef double position = self.second_fraction + offset_ns * samples.rate_hz / NS_PER_S
+        samples.index = self.second_index + <long long>position
+        samples.fraction = position - floor(position)
+        return offset_ns
+
+    cdef object frame(self, long long offset_ns, quality):
+        cdef Tracker found = self.tracker
+        cdef double turns = <long long>found.nominal_hz * offset_ns % NS_PER_S / <double>NS_PER_S
+        cdef Py_buffer view
+        array = empty(self.channels + 3 * self.sets.shape[0], COMPLEX)
+        derivatives = harmonics = None
+        PyObject_GetBuffer(array, &view, PyBUF_WRITABLE)  # far quicker than a memoryview
+        try:
+            found.give_phasors(<Complex*>view.buf)
+            if self.finish is not None:
+                derivatives, harmonics = self.finish(array[: self.channels], turns)
+            self.complete(<Complex*>view.buf, turns)
+        finally:
+            PyBuffer_Release(&view)
+        stepped, self.stepped = self.stepped, False
+        return self.make(
+            self.number, self.second_ns + offset_ns, found.frequency_hz, found.rocof_hz_per_s,
+            array, self.flags[found.flags], quality, stepped, derivatives, harmonics,
+        )
+
+    cdef void complete(self, Complex* phasors, double nominal_turns) noexcept:
+        # Refer the channels to UTC, and follow them with each set's three sequences.
+        cdef Complex turn = turned(-2 * M_PI * nominal_turns), value
+        cdef Py_ssize_t c, s, k
+        for c in range(self.channels):
+            phasors[c] = phasors[c] * turn
+        for s in range(self.sets.shape[0]):
+            for k in range(3):
+                value = 0
+                for c in range(3):
+                    value += self.fortescue[k, c] * phasors[self.sets[s, c]]
+                phasors[self.channels + 3 * s + k] = value
