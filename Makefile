@@ -4,7 +4,7 @@ STATE ?= state
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cext/*.pyx cext/*.pxi cext/*.h)
 
-.PHONY: run install test lint clean
+.PHONY: run install test lint bench sanitize clean
 
 run: install
 	exec $(BIN)/pmu run --config $(CONFIG) --state $(STATE) $(ARGS)
@@ -20,6 +20,13 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+sanitize: .venv/.installed-bench
+	cext/sanitize.sh $(BIN)/python
 
 clean:
 	rm -rf .venv build dist *.egg-info cext/*.c pmu/_kernels/*.so
@@ -36,4 +43,8 @@ $(BIN)/pip:
 # One install serves tests and lint, since each install compiles the kernels.
 .venv/.installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[test,lint]'
+	@touch $@ .venv/.installed
+
+.venv/.installed-bench: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable '.[bench,test]'
 	@touch $@ .venv/.installed

@@ -75,3 +75,7 @@ def main() -> None:
         ]
         ours, theirs = map(median, zip(*rounds, strict=True))
         print(f"| {name} | {ours:.1f} | {theirs:.1f} | {median(b / a for a, b in rounds):.1f} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,5 @@
 """`pmu run` as it comes, on free ports and with one client: CPU, memory and the first frame."""
 
-import os
 import re
 import socket
 import subprocess
@@ -8,27 +7,16 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.usage import PMU
+from benchmarks.usage import PMU, cpu_s, resident_mb
 from pmu.formats.c37118.envelope import Command, Frame, FrameType, Stamp, encode
 
-WARM_UP_S, SPAN_S = 10, 60
+WARM_UP_S, SPAN_S = 30, 60  # the modes make their first estimate after 20 s
 _CONFIG = "[outputs]\nc37118.port = 0\nzeromq.port = 0\nhttp.port = 0\n"
 
 
 def family(pid: int) -> list[int]:
     listed = (path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children"))
     return [pid, *(int(child) for text in listed for child in text.split())]
-
-
-def cpu_s(pid: int) -> float:
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-
-
-def resident_mb(pid: int) -> float:
-    """Shared libraries count in full for each process."""
-    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def drain(client: socket.socket, span_s: float) -> None:
@@ -75,3 +63,7 @@ def main() -> None:
                 measure(daemon, started_s)
             finally:
                 daemon.terminate()
+
+
+if __name__ == "__main__":
+    main()

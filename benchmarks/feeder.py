@@ -10,6 +10,9 @@ import numpy as np
 from pmu.arrays import Floats
 from pmu.channels import Channel, Kind, Phase
 from pmu.formats.comtrade.writer import ComtradeWriter
+from pmu.plan import Plan
+from pmu.quality.settings import QualitySettings
+from pmu.standard import PerformanceClass
 from pmu.stream.block import Block
 from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
@@ -53,6 +56,11 @@ class Feeder:
     def timebase(self) -> TimeBase:
         quality = TimeQuality(state="locked", source="the benchmark")
         return TimeBase(START_S * NS_PER_S, float(self.rate_hz), quality)
+
+    def plan(self, performance_class: PerformanceClass = "P", components: bool = True) -> Plan:
+        quality = QualitySettings(components=components)
+        rates = (NOMINAL_HZ, NOMINAL_HZ)
+        return Plan(self.channels, *rates, (0, 1, 2), performance_class, quality=quality)
 
     def loop(self) -> Floats:
         t = np.arange(LOOP_S * self.rate_hz) / self.rate_hz

@@ -66,3 +66,7 @@ def main() -> None:
         ratios = ", ".join(f"{b / a:.2f}" for a, b in zip(ours[name], theirs[name], strict=True))
         costs = (f"{1e3 * median(each[name]):.1f}" for each in (ours, theirs))
         print(f"| {name} | {' | '.join(costs)} | {ratios} |")
+
+
+if __name__ == "__main__":
+    main()

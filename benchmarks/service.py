@@ -1,6 +1,6 @@
 """Serves 50 C37.118 clients and 10 subscribers on loopback, on the real clock.
 
-    python benchmarks/service.py [SECONDS] [--no-priority] [--no-modes]
+    python -m benchmarks.service [SECONDS] [--no-priority] [--no-modes]
 
 The daemon runs at the priority that its unit gives it, which needs root. A C37.118 frame has
 arrived when the client's kernel has stamped it; a message, when the subscriber has decrypted it.

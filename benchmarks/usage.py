@@ -23,3 +23,14 @@ def analysis(recording: Path, *options: str) -> Usage:
     if process.returncode:
         sys.exit(f"{recording.name} could not be analysed")
     return Usage(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**10)
+
+
+def cpu_s(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def resident_mb(pid: int) -> float:
+    """Shared libraries count in full for each process."""
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6

@@ -22,6 +22,7 @@ from pmu.driver import (
     TimeQuality,
 )
 from pmu.synth.model import Signal
+from pmu.synth.noise import CHUNK
 from pmu.synth.scenario import SampleRate, Scenario, Waveform, load_scenario
 from pmu.timebase.clock import SteadyClock, wait_for_samples
 from pmu.timebase.mapping import NS_PER_S
@@ -134,6 +135,7 @@ class SimulatedDaq:
         perfect = self._ideal and not self._delay_s
         late = None if perfect else lambda times_s: self._late_s(times_s) - self._delay_s
         self._signal = Signal(self._scenario, self._rate_hz, late)
+        self._ahead = Block(self._index, np.empty((len(self._lsb), 0)), self._timebase)
 
     def read(self, max_samples: int) -> Block:
         paced = self._timebase
@@ -148,7 +150,7 @@ class SimulatedDaq:
                 late_s += self._now_s() - self._index / self._rate_hz + 1  # none is due
             paced = replace(paced, origin_ns=paced.origin_ns + round(late_s * NS_PER_S))
         # Convert before waiting, so that the work does not add to the latency.
-        samples = self._convert(self._analog(max_samples))
+        samples = self._converted(max_samples)
         count = wait_for_samples(self._clock, paced, self._index, max_samples)
         block = Block(self._index, samples[:, :count], self._timebase)
         self._index += count
@@ -186,17 +188,28 @@ class SimulatedDaq:
         ):
             raise DeviceError("the simulated device's buffer has overrun")
 
-    def _analog(self, count: int) -> Floats:
-        analog = self._signal.samples(self._index, count)
+    def _converted(self, count: int) -> Floats:
+        """The next samples. A chunk at a time costs far less than a read at a time."""
+        index, ahead = self._index, self._ahead
+        left = ahead.samples[:, index - ahead.first_index :]
+        if (first := index + left.shape[1]) < index + count:
+            end = -(-(index + count) // CHUNK) * CHUNK
+            left = np.hstack([left, self._convert(self._analog(first, end - first))])
+            self._ahead = Block(index, left, self._timebase)
+        return left[:, :count]
+
+    def _analog(self, first_index: int, count: int) -> Floats:
+        analog = self._signal.samples(first_index, count)
         if self._settings.timing != "pps":
             return analog
-        times_s = np.arange(self._index, self._index + count) / self._rate_hz
+        times_s = np.arange(first_index, first_index + count) / self._rate_hz
         times_s += self._late_s(times_s) - self._delay_s
         return np.vstack([analog, self.receiver.pulse_v(times_s, self._rate_hz)])
 
     def _convert(self, analog: Floats) -> Floats:
-        codes = np.rint(self._random.normal(analog / self._lsb, self._settings.noise_lsb))
-        return np.asarray(np.clip(codes, -_HALF_CODES, _HALF_CODES - 1) * self._lsb)
+        codes = self._random.normal(0, self._settings.noise_lsb, analog.shape)
+        codes += analog / self._lsb
+        return np.asarray(codes.round().clip(-_HALF_CODES, _HALF_CODES - 1) * self._lsb)
 
 
 def _scenario(name: str | None, context: Context) -> Scenario:

@@ -33,6 +33,7 @@ class Calibration:
         self._rows = np.array([tap.row for tap in taps])
         self._ratios = np.array([[tap.ratio] for tap in taps])
         self._offsets = np.array([[tap.offset] for tap in taps])
+        self._scales = any((tap.ratio, tap.offset) != (1, 0) for tap in taps)
         skews_s = np.array([channel.skew_s for channel in channels])
         waits = np.rint((skews_s - skews_s[reference]) * rate_hz).astype(int)
         waits -= waits.min()
@@ -45,7 +46,9 @@ class Calibration:
         self._next_index = 0
 
     def process(self, block: Block) -> Block:
-        samples = (block.samples[self._rows] - self._offsets) * self._ratios
+        samples = block.samples.take(self._rows, 0)
+        if self._scales:
+            samples = (samples - self._offsets) * self._ratios
         if not (longest := max(self._waits)):
             return Block(block.first_index, samples, block.timebase)
         if block.first_index == self._next_index:

@@ -31,7 +31,7 @@ class Flag(IntFlag):
 
     @property
     def labels(self) -> list[str]:
-        return [str(flag.name).lower() for flag in self]
+        return [str(flag.name).lower() for flag in self] if self else []
 
 
 NO_FLAGS = Flag(0)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,7 @@ from pmu.outputs.incidents import Incident, Incidents
 from pmu.timebase.mapping import NS_PER_S
 
 _STARTING_S = 60  # without taking an item, before its first result
+_MOST_GATHERED = 16
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Job:
     finishing_s: float  # for what is queued
     crashed: Incident
     hung: Incident
+    # Waking a process costs more than a small item does, so items may wait this long for others.
+    gathering_s: float = 0
+    join: Callable[[list[Any]], list[Any]] = list  # makes fewer items of those
 
 
 class Child:
@@ -135,12 +139,25 @@ class Child:
         with suppress(BrokenPipeError), process.stdin as pipe:
             pickle.dump(self._opening(), pipe)
             pipe.flush()
-            while (item := self._items.get()) is not None:
+            for items in self._gathered():
                 self._writing_since_s = time.monotonic()
-                pickle.dump((item, self._items.qsize()), pipe)
+                for item in self.job.join(items):
+                    pipe.write(pickle.dumps((item, self._items.qsize()), pickle.HIGHEST_PROTOCOL))
                 pipe.flush()
                 self._writing_since_s = None
         self._writing_since_s = None
+
+    def _gathered(self) -> Iterator[list[object]]:
+        queued, gathering_s = self._items, self.job.gathering_s
+        most = _MOST_GATHERED if gathering_s else 1
+        while (first := queued.get()) is not None:
+            if queued.qsize() + 1 < most:
+                self._closing.wait(gathering_s)
+            items = [first, *(queued.get() for _ in range(min(queued.qsize(), most - 1)))]
+            closing = items[-1] is None
+            yield items[: len(items) - closing]
+            if closing:
+                return
 
     def _receive(self, process: "subprocess.Popen[bytes]") -> None:
         assert process.stdout

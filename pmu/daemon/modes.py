@@ -49,7 +49,7 @@ class ModesFeed(Child):
             self.start()
             self._begin(frame, anew=False)
         assert self._first is not None
-        if Flag.TRANSIENT not in frame.flags:
+        if not (frame.flags and Flag.TRANSIENT in frame.flags):
             row = self._values[frame.number - self._first]
             row[0] = complex(frame.frequency_hz, frame.rocof_hz_per_s)
             row[1:] = frame.phasors[self._rows]

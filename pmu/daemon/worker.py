@@ -1,6 +1,8 @@
 """Runs the power-quality stage in a process of its own."""
 
 from collections.abc import Callable
+from itertools import groupby
+from typing import Any
 
 from pmu.arrays import Floats
 from pmu.daemon.child import Child, Job
@@ -8,8 +10,16 @@ from pmu.events.capture import Capture, Reach
 from pmu.outputs.incidents import Incidents
 from pmu.plan import Plan
 from pmu.records import QualityRecord
+from pmu.stream.block import Block, joined
 
 _SLOW_S = 2
+
+
+def _join(items: list[Any]) -> list[Any]:
+    runs = groupby(items, lambda item: isinstance(item, Block))
+    return [item for is_block, run in runs for item in (joined(run) if is_block else run)]
+
+
 _JOB = Job(
     name="power-quality",
     module="pmu.daemon.worker_main",
@@ -18,6 +28,8 @@ _JOB = Job(
     finishing_s=20,
     crashed="worker_crashed",
     hung="worker_hung",
+    gathering_s=0.18,  # nearly a window
+    join=_join,
 )
 
 

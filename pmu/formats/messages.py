@@ -1,5 +1,7 @@
 """The JSON records of ZeroMQ and of the `.jsonl` files."""
 
+import cmath
+import math
 from collections import Counter
 from typing import Any
 
@@ -33,8 +35,10 @@ class Messages:
 
     def phasor(self, topic: str, frame: PhasorFrame, stream: dict[str, Any]) -> bytes:
         """`stream` holds the fields that say which stream the frame belongs to."""
-        named = zip(self._plan.phasor_names, polar(frame.phasors).tolist(), strict=True)
-        channels = {name: {"mag": magnitude, "ang": angle} for name, (magnitude, angle) in named}
+        channels: dict[str, dict[str, Any]] = {
+            name: {"mag": abs(phasor), "ang": math.degrees(cmath.phase(phasor))}
+            for name, phasor in zip(self._plan.phasor_names, frame.phasors.tolist(), strict=True)
+        }
         if frame.derivatives is not None:
             for channel, row in zip(
                 channels.values(), in_degrees(frame.derivatives).tolist(), strict=False
@@ -64,9 +68,16 @@ class Messages:
     def encode(self, topic: str, time_ns: int, quality: TimeQuality, **fields: Any) -> bytes:
         seq = self._sent[topic]
         self._sent[topic] += 1
-        head = {"version": FORMAT_VERSION, "seq": seq, "time": time_ns / NS_PER_S}
         return msgspec.json.encode(
-            head | {"time_ns": time_ns, "time_quality": quality} | self._origin | fields
+            {
+                "version": FORMAT_VERSION,
+                "seq": seq,
+                "time": time_ns / NS_PER_S,
+                "time_ns": time_ns,
+                "time_quality": quality,
+                **self._origin,
+                **fields,
+            }
         )
 
     def _measurement(self, topic: str, record: PhasorFrame | QualityRecord, **fields: Any) -> bytes:

@@ -15,6 +15,7 @@ _KEEPALIVE_S = 60
 _MAX_SUBSCRIPTION_BYTES = 1024
 _MAX_WAITING_MESSAGES = 1000
 _KERNEL_BUFFER_BYTES = 2**18
+_FIRST_PART, _LAST_PART = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 
 
 class ZeromqPublisher:
@@ -48,7 +49,8 @@ class ZeromqPublisher:
             if self._socket.closed:  # by a reload, under the worker's thread
                 return
             try:
-                self._socket.send_multipart([topic.encode(), message], zmq.DONTWAIT)
+                self._socket.send(topic.encode(), _FIRST_PART)  # the one that can be refused
+                self._socket.send(message, _LAST_PART)
             except zmq.Again:
                 self._send_past_the_stalled([topic.encode(), message])
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from pmu.arrays import Floats
 from pmu.timebase.mapping import TimeBase
 
@@ -37,6 +39,21 @@ def cut(block: Block, first_index: int, end_index: int) -> Block:
     """Its samples from the one index up to the other, or to its end."""
     columns = slice(first_index - block.first_index, end_index - block.first_index)
     return Block(first_index, block.samples[:, columns], block.timebase)
+
+
+def joined(blocks: Iterable[Block]) -> list[Block]:
+    """As few as hold the same: one for each run that has no gap, and one time base."""
+    runs: list[list[Block]] = []
+    for block in blocks:
+        last = runs[-1][-1] if runs else None
+        if last and last.end_index == block.first_index and last.timebase == block.timebase:
+            runs[-1].append(block)
+        else:
+            runs.append([block])
+    return [
+        Block(run[0].first_index, np.concatenate([b.samples for b in run], 1), run[0].timebase)
+        for run in runs
+    ]
 
 
 # Passes blocks on unchanged, and shows how far the work has come.

@@ -31,8 +31,7 @@ def test_each_socket_fares_as_with_a_send_of_its_own(conditions, size):
     data = np.random.default_rng(size).bytes(size)
     with ExitStack() as stack:
         pairs, twins = ([pair(stack, each) for each in conditions] for _ in range(2))
-        out = np.empty(len(pairs), np.intp)
-        fan_out.send_to_each(np.array([ours.fileno() for ours, _ in pairs], np.intp), data, out)
-        assert out.tolist() == [slow_send(ours, data) for ours, _ in twins]
+        out = fan_out.send_to_each([ours.fileno() for ours, _ in pairs], data)
+        assert out == [slow_send(ours, data) for ours, _ in twins]
         for (_, theirs), sent in zip(pairs, out, strict=True):
             assert sent < 0 or theirs.recv(size) == data[:sent]

@@ -3,8 +3,6 @@
 import logging
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from pmu._kernels import fan_out
 from pmu.formats.c37118.envelope import Command, Frame, FrameType
 from pmu.outputs.access import LOOPBACK, AllowList, Budget
@@ -192,10 +190,8 @@ class Clients:
     def publish(self, data: bytes) -> None:
         streaming = [client for client in self._all if client.streaming]
         ready = {client: number for client in streaming if (number := client.shortcut()) >= 0}
-        descriptors = np.array([*ready.values()], np.intp)
-        results = np.empty_like(descriptors)
-        fan_out.send_to_each(descriptors, data, results)
-        for client, result in zip(ready, results.tolist(), strict=True):
+        results = fan_out.send_to_each([*ready.values()], data)
+        for client, result in zip(ready, results, strict=True):
             if result != len(data):
                 client.finish(data, result)
         for client in streaming:

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 from pmu import __version__
 from pmu.formats.c37118.envelope import FrameType
-from pmu.formats.c37118.status import DataError, time_stat
+from pmu.formats.c37118.status import DataError, Stat, Trigger, time_stat
 from pmu.formats.c37118.stream import StreamEncoder
 from pmu.outputs.c37118.triggers import Triggers
 from pmu.outputs.state import State, StreamState
 from pmu.records import PhasorFrame
+from pmu.timebase.mapping import TimeQuality
 
 
 class Frames:
@@ -23,13 +25,9 @@ class Frames:
 
     def data(self, frame: PhasorFrame) -> bytes:
         trigger = self._triggers.process(frame)
-        stat = time_stat(frame.time_quality)._replace(
-            error=DataError.ABSENT_OR_TEST if self.settings.test_mode else DataError.NONE,
-            changing=self.stream.changing,
-            triggered=trigger is not None,
-            trigger=trigger or 0,
-        )
-        analogs = self.stream.settings.analogs
+        stat = _stat(frame.time_quality, self.settings.test_mode, self.stream.changing, trigger)
+        if not (analogs := self.stream.settings.analogs):
+            return self._encoder.data(frame, stat, (), False)
         records = [self._state.latest(analog.origin) for analog in analogs]
         values = [
             analog.read(record) if record else math.nan
@@ -50,3 +48,13 @@ class Frames:
             f"Class {plan.performance_class}, estimator {plan.estimator}."
         )
         return [self._encoder.header(text, *stamp)]
+
+
+@lru_cache(maxsize=16)
+def _stat(quality: TimeQuality, test_mode: bool, changing: bool, trigger: Trigger | None) -> Stat:
+    return time_stat(quality)._replace(
+        error=DataError.ABSENT_OR_TEST if test_mode else DataError.NONE,
+        changing=changing,
+        triggered=trigger is not None,
+        trigger=trigger or 0,
+    )

@@ -58,7 +58,9 @@ class C37118Server:
         self._loop.call_soon_threadsafe(self._adopt, self._frames)
 
     def publish_frame(self, frame: PhasorFrame) -> None:
-        self._loop.call_soon_threadsafe(self._broadcast, self._frames.data(frame), frame.time_ns)
+        data = self._frames.data(frame)  # even for nobody, so that the triggers follow the signal
+        if self.has_audience:
+            self._loop.call_soon_threadsafe(self._broadcast, data, frame.time_ns)
 
     def close(self) -> None:
         asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result()

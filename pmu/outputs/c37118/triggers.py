@@ -37,9 +37,9 @@ class Triggers:
     def _cause(self, frame: PhasorFrame) -> Trigger | None:
         """A value that is absent meets no condition."""
         settings, phasors = self._settings, frame.phasors
-        if any(abs(phasors[row]) < floor for row, floor in self._floors):
+        if self._floors and any(abs(phasors[row]) < floor for row, floor in self._floors):
             return Trigger.MAGNITUDE_LOW
-        if any(abs(phasors[row]) > ceiling for row, ceiling in self._ceilings):
+        if self._ceilings and any(abs(phasors[row]) > ceiling for row, ceiling in self._ceilings):
             return Trigger.MAGNITUDE_HIGH
         if settings.angle_deg:
             first, second = phasors[self._angle_rows].tolist()

@@ -1,6 +1,6 @@
 """CPU seconds for each second of eight channels, through the power-quality stage and into JSON.
 
-Under 1 is real time on one core. Run it with OPENBLAS_NUM_THREADS=1, as `pmu` runs itself.
+Under 1 is real time on one core.
 """
 
 import math

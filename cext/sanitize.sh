@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Runs the kernels' tests under the address and undefined-behaviour sanitizers, on a copy of the
+# tree: once as the processor chooses, and once as they run on one without AVX2.
+set -euo pipefail
+python=$(realpath -s "$1")
+root=$(realpath "$(dirname "$0")/..")
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$root"
+mkdir "$scratch/pmu"
+cp -r README.md pyproject.toml setup.py cext config drivers pmu tests "$scratch/pmu"
+if [[ -d ../shared ]]; then ln -s "$root/../shared" "$scratch/shared"; fi
+cd "$scratch/pmu"
+
+# Python's own -fwrapv would hide a signed overflow.
+checks="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-wrapv"
+for variant in "" -DPMU_BASELINE; do
+    CFLAGS="$checks $variant" LDFLAGS="$checks" "$python" setup.py --quiet build_ext --inplace --force -j2
+    # Python keeps some memory to the end, and its own allocator would hide small overruns.
+    LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)" \
+        ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$PWD" OPENBLAS_NUM_THREADS=1 \
+        "$python" -m pytest -q -n auto --capture=sys --timeout 600 \
+        tests/{components,events,formats,quality,stream} tests/phasor/test_{kernels,grid_kernels,tracker}.py \
+        tests/daemon/test_fan_out.py tests/sources/test_survey.py
+done
