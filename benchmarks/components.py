@@ -9,14 +9,14 @@ import time
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import Channel, Kind, Phase
+from pmu.core.arrays import Floats
+from pmu.core.channels import Channel, Kind, Phase
+from pmu.core.plan import Plan
+from pmu.core.quality_settings import QualitySettings
+from pmu.core.utc import TimeBase, TimeQuality
 from pmu.formats.messages import Messages
 from pmu.pipeline import Pipeline
-from pmu.plan import Plan
-from pmu.quality.settings import QualitySettings
 from pmu.stream.block import Block
-from pmu.timebase.mapping import TimeBase, TimeQuality
 
 DURATION_S = 10
 KINDS: tuple[Kind, ...] = ("voltage", "current")

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import Channel, Kind, Phase
+from pmu.core.arrays import Floats
+from pmu.core.channels import Channel, Kind, Phase
+from pmu.core.plan import Plan
+from pmu.core.quality_settings import QualitySettings
+from pmu.core.standard import PerformanceClass
+from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality
 from pmu.formats.comtrade.writer import ComtradeWriter
-from pmu.plan import Plan
-from pmu.quality.settings import QualitySettings
-from pmu.standard import PerformanceClass
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
 NOMINAL_HZ, NOMINAL_V, LOAD_A = 60, 120.0, 10.0
 START_S = 1_790_000_000

@@ -4,7 +4,7 @@ import time
 from statistics import median
 
 from benchmarks.feeder import LOOP_S, Feeder
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.formats.messages import Messages
 from pmu.pipeline import Pipeline
 

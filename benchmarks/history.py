@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from pmu.core.records import Flag
 from pmu.history.writer import Writer
-from pmu.records import Flag
 from tests.history.stored import DAY_S, START_S, STEPS_S, event, packer, series
 
 DAEMON_S = 120

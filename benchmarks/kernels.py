@@ -13,11 +13,11 @@ from statistics import median
 import numpy as np
 
 from benchmarks.feeder import NOMINAL_HZ, Feeder
+from pmu.core.standard import PerformanceClass
 from pmu.phasor.estimators.class_m import ClassM
 from pmu.phasor.estimators.taylor_fourier import TaylorFourier, double_zeros
 from pmu.phasor.window import Instant
 from pmu.pipeline import Pipeline
-from pmu.standard import PerformanceClass
 from pmu.stream.buffer import SampleBuffer
 
 _MAINS_HZ = 59.9

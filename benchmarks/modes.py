@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import signal
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.modes.estimate import estimate
 from pmu.modes.records import Mode, Series
 from pmu.modes.settings import BAND_HZ

@@ -14,6 +14,7 @@ from collections import Counter
 from pathlib import Path
 
 _ARM = "aarch64-linux-gnu-"
+_SERIAL = "flicker.square_and_filter"  # each sample needs the last; it gains from fused products
 _X86_PACKED = re.compile(r"\tv?(add|sub|mul|min|max|cmp\w*|fn?m\w+)pd ")
 _ARM_PACKED = re.compile(r"\tf(add|sub|mul|ml[as]|cm\w+)\tv\d+\.2d")
 
@@ -65,7 +66,7 @@ def main() -> None:
         for name, count in arm.items():  # there, most are inlined into their callers
             modules[name.partition(".")[0]] += count
         print("ARM64 builds, with:", ", ".join(f"{k} {n}" for k, n in modules.items() if n))
-    if not wide or not all(wide.values()):
+    if not wide or any(not count and not name.startswith(_SERIAL) for name, count in wide.items()):
         sys.exit("A function has no vector instructions.")
 
 

@@ -31,7 +31,7 @@ cdef class Numbers:
     # Whether the last `pack` had a value that was known, but did not fit.
     cdef readonly bint overflowed, analog_overflowed
 
-    def __init__(self, forms, list phasors, list analogs, Py_ssize_t digital_count, double nominal_hz):
+    def __init__(self, forms, list phasors, list analogs, int digital_count, double nominal_hz):
         self.polar, self.float_phasors, self.float_analogs, self.float_frequency = forms
         self.phasors, self.analogs = phasors.copy(), analogs.copy()
         self.digital_count, self.nominal_hz = digital_count, nominal_hz

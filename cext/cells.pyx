@@ -6,7 +6,7 @@ from libc.math cimport M_PI, atan2, fabs, floor, frexp, isfinite, sqrt
 from libc.string cimport strlen
 
 cdef extern from "Python.h":
-    char* PyOS_double_to_string(double value, char form, int digits, int flags, int* kind) except NULL
+    char* PyOS_double_to_string(double x, char form, int digits, int flags, int* kind) except NULL
 
 cdef enum:
     MAX_CELL = 32  # bytes
@@ -24,10 +24,12 @@ def phasor_rows(list frames, int digits):
     """A line for each: seconds, the two rates, each phasor's magnitude and degrees, the flags."""
     cdef list lines = []
     cdef Py_buffer view
+    cdef Py_ssize_t count
     for frame in frames:
         PyObject_GetBuffer(frame.phasors, &view, PyBUF_SIMPLE)  # far quicker than a memoryview
         try:
-            numbers = polar_cells(frame, <double*>view.buf, view.len // (2 * sizeof(double)), digits)
+            count = view.len // (2 * sizeof(double))
+            numbers = polar_cells(frame, <double*>view.buf, count, digits)
         finally:
             PyBuffer_Release(&view)
         lines.append(f"{seconds(frame.time_ns)},{numbers},{<int>frame.flags}\n")

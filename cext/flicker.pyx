@@ -32,11 +32,12 @@ def demodulate(
     """
     cdef Cascade cascade
     cdef double whole
+    cdef Py_ssize_t room = out.shape[0]
     with nogil:
         cascade = unpack(low_pass, delays)
-        square_and_filter(&samples[0], samples.shape[0], &cascade, first, step, &out[0], out.shape[0])
-        keep(&cascade, low_pass.shape[0], delays)
-        whole = add_up(&out[0], out.shape[0])
+        square_and_filter(&samples[0], samples.shape[0], &cascade, first, step, &out[0], room)
+        keep(&cascade, delays)
+        whole = add_up(&out[0], room)
     return whole
 
 
@@ -74,13 +75,14 @@ def perceive(
             # The weighting blocks DC. Taking the 1 off first lets it start at rest.
             seen = run(&eye, values[n] / (level_rms * level_rms) - 1)
             values[n] = run(&memory, seen * seen)
-        keep(&eye, weighting.shape[0], weighting_delays)
-        keep(&memory, smoothing.shape[0], smoothing_delays)
+        keep(&eye, weighting_delays)
+        keep(&memory, smoothing_delays)
     return level_rms
 
 
 def classify(
-    const double[::1] pinst, double interval_s, int lowest_octave, int per_octave, double[::1] seconds
+    const double[::1] pinst, double interval_s, int lowest_octave, int per_octave,
+    double[::1] seconds,
 ):
     """Add `interval_s` to the class of each value. The classes at the ends take all beyond them."""
     cdef Py_ssize_t last = seconds.shape[0] - 1, n
@@ -98,14 +100,15 @@ cdef inline Cascade unpack(const double[:, ::1] rows, double[:, ::1] delays) noe
         cascade.sections[k] = Section(1, 0, 0, 0, 0, 0, 0)
         if k < rows.shape[0]:
             cascade.sections[k] = Section(
-                rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3], rows[k, 4], delays[k, 0], delays[k, 1]
+                rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3], rows[k, 4],
+                delays[k, 0], delays[k, 1],
             )
     return cascade
 
 
-cdef inline void keep(const Cascade* cascade, Py_ssize_t count, double[:, ::1] delays) noexcept nogil:
+cdef inline void keep(const Cascade* cascade, double[:, ::1] delays) noexcept nogil:
     cdef Py_ssize_t k
-    for k in range(min(count, <Py_ssize_t>SECTIONS)):
+    for k in range(min(delays.shape[0], <Py_ssize_t>SECTIONS)):
         delays[k, 0], delays[k, 1] = cascade.sections[k].near, cascade.sections[k].far
 
 

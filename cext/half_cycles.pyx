@@ -79,14 +79,15 @@ def usable_levels(
     Cycles with missing samples are left out. Returns the number of the rest.
     """
     cdef Py_ssize_t kept = 0, n, part, place
-    cdef double level
+    cdef double level, position
     with nogil:
         for n in range(cycles.shape[0]):
             level = sqrt((cycles[n, 2] + cycles[n, 3]) / 2) / nominal_v
             place = min(<Py_ssize_t>(cycles[n, 0] / spacing + 0.5), lost.shape[0] - 1)
             if isfinite(level) and not (lost[place] and level > ROUGH_LEVEL):
                 for part in range(3):
-                    times_ns[part, kept] = llrint((cycles[n, 0] + part * 0.5 * cycles[n, 1]) * ns_per_sample)
+                    position = cycles[n, 0] + part * 0.5 * cycles[n, 1]
+                    times_ns[part, kept] = llrint(position * ns_per_sample)
                 levels[0, kept], levels[1, kept] = level, sqrt(cycles[n, 2]) / nominal_v
                 kept += 1
     return kept

@@ -1,4 +1,4 @@
-"""What the power-quality stage asks of its frames, which come once a cycle. Most are in lists."""
+"""What the power-quality stage asks of its frames, which come once a cycle."""
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 
@@ -86,7 +86,8 @@ cdef inline double value_at(const Series* series, double time_s, Py_ssize_t* slo
     cdef Py_ssize_t late = slot[0], early = late - 1
     if late == 0 or late == series.count:
         return series.values[max(early, 0)]
-    cdef double part = (time_s - series.times_s[early]) / (series.times_s[late] - series.times_s[early])
+    cdef double span_s = series.times_s[late] - series.times_s[early]
+    cdef double part = (time_s - series.times_s[early]) / span_s
     return series.values[early] + part * (series.values[late] - series.values[early])
 
 

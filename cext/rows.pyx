@@ -19,7 +19,12 @@ ctypedef fused Stored:
     float
 
 
-def unpack(const Stored[:, :] stored, const Py_ssize_t[::1] columns, const double[:, ::1] scales, double[:, ::1] out):
+def unpack(
+    const Stored[:, :] stored,
+    const Py_ssize_t[::1] columns,
+    const double[:, ::1] scales,
+    double[:, ::1] out,
+):
     """`out[k]` gets that column times `scales[k, 0]`, plus `scales[k, 1]`. A marker gives NaN."""
     cdef Py_ssize_t k, n, stride = stored.strides[0]
     cdef const char* first

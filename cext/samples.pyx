@@ -21,7 +21,9 @@ def find_spoiled(const double[:, :] samples, const double[::1] full_scale, unsig
     return flags
 
 
-def condense(const double[:, :] samples, Py_ssize_t box, double[:, ::1] moments, double[:, ::1] sums):
+def condense(
+    const double[:, :] samples, Py_ssize_t box, double[:, ::1] moments, double[:, ::1] sums
+):
     """Each row's moments, and the sums of `box` samples at a time, less their mean.
 
     `moments[r]` gets the mean, the variance, and the mean squares over and under zero. A missing

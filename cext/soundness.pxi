@@ -1,4 +1,4 @@
-cdef enum:  # as in `pmu.records.Flag`
+cdef enum:  # as in `pmu.core.records.Flag`
     MISSING = 1
     CLIPPED = 2
     NO_SIGNAL = 4

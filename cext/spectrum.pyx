@@ -11,10 +11,10 @@ cdef double MIN_POWER_SHARE = 1e-8
 
 def cycle_changes(const double[:, :, ::1] cycles, double[::1] mean_squares, double[:, ::1] changes):
     """By channel: the mean square, and that of each cycle's difference from the one before."""
-    cdef Py_ssize_t c
+    cdef Py_ssize_t count = cycles.shape[1], length = cycles.shape[2], c
     with nogil:
         for c in range(cycles.shape[0]):
-            compare(&cycles[c, 0, 0], cycles.shape[1], cycles.shape[2], &mean_squares[c], &changes[c, 0])
+            compare(&cycles[c, 0, 0], count, length, &mean_squares[c], &changes[c, 0])
 
 
 cdef vectorised compare(

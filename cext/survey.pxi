@@ -99,7 +99,8 @@ cdef class Survey:
         if not rows:
             return Reading(NAN, 0, False, False)
         cdef Py_ssize_t count = self.length(end_s, tracked_hz), r, k
-        cdef Py_ssize_t first = max(0, count - CENTRE - max(0, <Py_ssize_t>(end_s * tracked_hz) - 1))
+        cdef Py_ssize_t after_centre = max(0, <Py_ssize_t>(end_s * tracked_hz) - 1)
+        cdef Py_ssize_t first = max(0, count - CENTRE - after_centre)
         cdef double ac_power = 0, highest = 0, power = 0, strongest = 0, variance
         cdef Complex phasor
         self.take(samples, end_s, count, tracked_hz, picks, rows)
@@ -199,12 +200,12 @@ cdef vectorised measure_cycles(
             if done - edge < 0.5 or done - edge + 0.5 > 1 / step:
                 share = larger(0, min(done - edge + 0.5, 1 / step) - larger(done - edge - 0.5, 0))
             else:
-                size = max(1, min(<Py_ssize_t>TILE, end - done))
-                size = max(1, min(size, <Py_ssize_t>(edge + 1 / step + 0.5) - done))
+                size = min(end, <Py_ssize_t>(edge + 1 / step + 0.5)) - done
+                size = max(1, min(<Py_ssize_t>TILE, size))
             for r in range(rows):
-                samples = window.start + picks[r] * window.stride
+                samples, cycle = window.start + picks[r] * window.stride, &out[r * count + k]
                 # Taking off the first sample keeps DC out of the rounding.
-                add_run(samples + done, samples[begin], size, &turns, turn, share, &out[r * count + k])
+                add_run(samples + done, samples[begin], size, &turns, turn, share, cycle)
             unit += scaled(turn * (turn_at(&turns, size) - 1), share) / one_less
             turn, weight, done = turn * turn_at(&turns, size), weight + share * size, done + size
         for r in range(rows):
@@ -230,7 +231,8 @@ cdef inline void add_run(
     cdef double square = total(squares), plain = total(swings), one
     for n in range(LANES * whole, size):
         one = samples[n] - offset
-        phasor, square, plain = phasor + scaled(turn_at(turns, n), one), square + one * one, plain + one
+        phasor += scaled(turn_at(turns, n), one)
+        square, plain = square + one * one, plain + one
     sums.phasor += scaled(phasor * turn, share)
     sums.variance += share * square
     sums.mean += share * plain

@@ -49,7 +49,9 @@ cdef class Samples:
         cdef double before = ceil(self.fraction + unfused(from_s * self.rate_hz))
         cdef double after = floor(self.fraction + unfused(to_s * self.rate_hz)) + 1
         if not self.first_index - self.index <= before <= after <= self.end_index - self.index:
-            raise WindowUnavailableError(self.index + int(<object>before), self.index + int(<object>after))
+            raise WindowUnavailableError(
+                self.index + int(<object>before), self.index + int(<object>after)
+            )
         cdef Py_ssize_t first_index = self.index + <Py_ssize_t>before
         return Window(
             &self.storage[0, first_index - self.column_0_index],

@@ -15,9 +15,9 @@ import gpsd
 from msgspec import Meta
 
 from pmu.config.outputs import check_address
+from pmu.core.utc import NS_PER_S
 from pmu.driver import Context, Table
-from pmu.outputs.listening import endpoint
-from pmu.timebase.mapping import NS_PER_S
+from pmu.formats.text import endpoint
 from pmu.timebase.receiver import SENTENCE_DELAY_NS, GpsStatus, Mark
 
 _SILENCE_S = 2.0  # then it is polled, and after as long again given up

@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.errors import DeviceBusyError
+from pmu.core.utc import NS_PER_S
 from pmu.driver import (
     Block,
     Channel,
@@ -23,9 +25,7 @@ from pmu.driver import (
     TimeBase,
     TimeQuality,
 )
-from pmu.errors import DeviceBusyError
 from pmu.stream.block import MIN_SAMPLE_RATE_HZ
-from pmu.timebase.mapping import NS_PER_S
 
 from .ni_session import BUSY, Session
 from .ni_settings import NiInput, NiSettings

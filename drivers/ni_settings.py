@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pmu.channels import Kind
+from pmu.core.channels import Kind
+from pmu.core.plan import MAX_CHANNELS
 from pmu.driver import Table
-from pmu.plan import MAX_CHANNELS
 from pmu.synth.scenario import SampleRate
 
 _CHANNELS = r"\A/?([^/,:\s]+/ai)(\d{1,3})(?::(\d{1,3}))?\Z"

@@ -7,8 +7,9 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Floats
-from pmu.channels import Kind
+from pmu.core.arrays import Floats
+from pmu.core.channels import Kind
+from pmu.core.utc import NS_PER_S
 from pmu.driver import (
     Block,
     Channel,
@@ -25,7 +26,6 @@ from pmu.synth.model import Signal
 from pmu.synth.noise import CHUNK
 from pmu.synth.scenario import SampleRate, Scenario, Waveform, load_scenario
 from pmu.timebase.clock import SteadyClock, wait_for_samples
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.sampling import DEFAULT_DRIFT_PPM_PER_S
 
 from .simulated_gps import Fault, SimulatedGps

@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.utc import NS_PER_S
 from pmu.driver import Clock, Table
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.receiver import GpsStatus, Mark
 
 PULSE_V = 3.3

@@ -6,7 +6,7 @@ is internal and may change in any release.
 
 from typing import TYPE_CHECKING
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 
 if TYPE_CHECKING:
     from pmu.api import Phasors, PhasorStream, estimate_phasors

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from pmu.config.station import Station
+from pmu.core.utc import TimeBase, TimeQuality
 from pmu.sources.supervisor import Supervisor
 from pmu.stream.block import Block
 from pmu.timebase.arrivals import Arrivals
@@ -13,7 +14,6 @@ from pmu.timebase.clock import HostClock
 from pmu.timebase.edges import EdgeFinder
 from pmu.timebase.keeper import Timekeeper
 from pmu.timebase.leaps import Leaps
-from pmu.timebase.mapping import TimeBase, TimeQuality
 from pmu.timebase.methods import Method, PulseChannel, StartTrigger
 from pmu.timebase.receiver import GpsStatus
 from pmu.timebase.references import References

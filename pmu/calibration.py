@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import Channel
+from pmu.core.arrays import Floats
+from pmu.core.channels import Channel
+from pmu.core.utc import NS_PER_S
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
-from pmu.channels import Channel, NominalFrequency
-from pmu.errors import DeviceError, InputError
-from pmu.formats.toml import Table
+from pmu.core.channels import Channel, NominalFrequency
+from pmu.core.errors import DeviceError, InputError
+from pmu.core.table import Table
+from pmu.core.utc import TimeBase, TimeQuality
 from pmu.stream.block import Block
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import TimeBase, TimeQuality
 from pmu.timebase.sampling import Sampling
 
 __all__ = [

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
-from pmu.arrays import Complexes, Floats
-from pmu.errors import InputError
-from pmu.formats.toml import Table
-from pmu.standard import PerformanceClass
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.errors import InputError
+from pmu.core.standard import PerformanceClass
+from pmu.core.table import Table
 
 __all__ = ["Context", "Estimate", "Estimator", "InputError", "Table"]
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
+from pmu.core.plan import Plan
+from pmu.core.records import PhasorFrame, QualityRecord
 from pmu.phasor.frames import PhasorRun
-from pmu.plan import Plan
 from pmu.quality.stage import QualityStage
-from pmu.records import PhasorFrame, QualityRecord
 from pmu.stream.block import Block
 from pmu.stream.stage import Stage
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from pmu.acquisition import Acquisition
 from pmu.calibration import Calibration, Tap
-from pmu.channels import Channel
-from pmu.errors import InputError
+from pmu.core.channels import Channel
+from pmu.core.errors import InputError
 from pmu.pipeline import Pipeline
 from tests.clock import FreeClock
 from tests.signals import EPOCH_NS, Frames, blocks, quality_of, run_stage, tve

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.channels import Channel
+from pmu.core.channels import Channel
+from pmu.core.plan import Plan
 from pmu.pipeline import Pipeline
-from pmu.plan import Plan
 from pmu.stream.block import Block
 from tests.signals import (
     TO_EVEN_HOUR_S,

@@ -1,5 +1,5 @@
-from pmu.arrays import Floats
-from pmu.records import PhasorFrame
+from pmu.core.arrays import Floats
+from pmu.core.records import PhasorFrame
 
 def cells(values: Floats, digits: int) -> str: ...
 def phasor_rows(frames: list[PhasorFrame], digits: int) -> str: ...

@@ -1,3 +1,3 @@
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 def apply(samples: Floats, taps: Floats, out: Floats) -> None: ...

@@ -1,4 +1,4 @@
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 def demodulate(
     samples: Floats, low_pass: Floats, delays: Floats, first: int, step: int, out: Floats

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pmu.arrays import Bools, Floats
+from pmu.core.arrays import Bools, Floats
 
 def mean_squares(
     samples: Floats, periods: Floats, spacing: float, until: float, state: Floats, out: Floats

@@ -1,4 +1,4 @@
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 def interpolate(
     samples: Floats, origin: int, positions: Floats, table: Floats, out: Floats

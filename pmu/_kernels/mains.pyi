@@ -1,5 +1,5 @@
-from pmu.arrays import Complexes, Floats
-from pmu.records import PhasorFrame
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.records import PhasorFrame
 
 def mean_frequency(
     frames: list[PhasorFrame], start_ns: int, cycles: float, usual_s: float

@@ -1,3 +1,3 @@
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 def run(samples: Floats, loop: Floats, gain: Floats, states: Floats, scratch: Floats) -> None: ...

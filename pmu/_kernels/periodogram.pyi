@@ -1,4 +1,4 @@
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
 
 def square(spectrum: Complexes, factor: float, out: Floats) -> None: ...
 

@@ -1,11 +1,11 @@
 from collections.abc import Callable, Iterable, Sequence
 
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.records import Flag, PhasorFrame
+from pmu.core.utc import TimeBase
 from pmu.phasor.estimators.base import Estimator, Fit
 from pmu.phasor.window import Instant
-from pmu.records import Flag, PhasorFrame
 from pmu.stream.buffer import SampleBuffer
-from pmu.timebase.mapping import TimeBase
 
 CENTRE_CYCLES: int
 

@@ -1,4 +1,4 @@
-from pmu.arrays import Bools, Complexes, Floats
+from pmu.core.arrays import Bools, Complexes, Floats
 
 def subtract(bins: Floats, phasors: Complexes, samples: Floats) -> None: ...
 def gradient(

@@ -5,14 +5,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from pmu.channels import NominalFrequency, reference_rows
-from pmu.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.core.channels import NominalFrequency, reference_rows
+from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.core.quality_settings import QualitySettings
+from pmu.core.standard import PerformanceClass
 from pmu.quality.flicker import nearest_lamp
-from pmu.quality.settings import QualitySettings
 from pmu.sources.levels import with_declared_voltage
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
-from pmu.standard import PerformanceClass
 from pmu.timebase.sampling import Edge
 
 _PLAUSIBLE = (0.1, 3)  # a recorded level in volts, as a share of nominal

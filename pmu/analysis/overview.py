@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmu.analysis import itic
 from pmu.analysis.spectra import Spectra
-from pmu.analysis.trends import Trend
-from pmu.arrays import Floats
-from pmu.channels import UNITS
-from pmu.plan import Plan
-from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.arrays import Floats
+from pmu.core.channels import UNITS
+from pmu.core.plan import Plan
+from pmu.core.records import Event, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.utc import NS_PER_S
+from pmu.reporting import itic
+from pmu.reporting.trends import Trend
 from pmu.sources.recording import Recording
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S
 
 MAX_SHOWN = 9  # channels of each kind
 _MAX_WHOLE_SAMPLES = 20_000

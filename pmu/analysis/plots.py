@@ -7,10 +7,10 @@ import numpy as np
 
 from pmu.analysis.overview import Overview
 from pmu.analysis.spectra import Harmonics
-from pmu.analysis.trends import Trend
-from pmu.arrays import Floats
-from pmu.channels import PHASES, UNITS, Kind
-from pmu.formats.pages import BLUE, COLOURS, GREY, Figure, figure, packed, plot_text
+from pmu.core.arrays import Floats
+from pmu.core.channels import PHASES, UNITS, Kind
+from pmu.reporting.pages import BLUE, COLOURS, GREY, Figure, figure, packed, plot_text
+from pmu.reporting.trends import Trend
 
 _TIME = "Seconds from the first sample"
 _LEAST_TONE_PERCENT = 0.01

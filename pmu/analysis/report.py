@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from pmu import __version__
-from pmu.analysis import itic
 from pmu.analysis.overview import Overview, point_of
 from pmu.analysis.plots import Plots
 from pmu.analysis.prose import describe, utc
-from pmu.formats.pages import Page
+from pmu.core.records import Event
+from pmu.core.utc import NS_PER_S
 from pmu.formats.tables import polar
 from pmu.formats.text import listed
-from pmu.records import Event
-from pmu.timebase.mapping import NS_PER_S
+from pmu.reporting import itic
+from pmu.reporting.pages import Page
 
 _MAX_EXCERPTS = 4
 _READABLE_S = 1  # in a longer record single cycles do not show

@@ -10,7 +10,9 @@ from pmu.analysis.options import Options, plan_for
 from pmu.analysis.overview import Overview
 from pmu.analysis.report import as_html
 from pmu.analysis.summary import Tally, summarise
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.core.records import Event
 from pmu.formats.messages import QUALITY_TOPICS, Messages
 from pmu.formats.staging import check_target, staged
 from pmu.formats.tables import DynamicsTable, PhasorTable
@@ -18,8 +20,6 @@ from pmu.formats.text import read_small_file
 from pmu.formats.waveform import Progress, unwatched
 from pmu.phasor.estimators import check_estimator, make_estimator
 from pmu.pipeline import Pipeline
-from pmu.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.records import Event
 from pmu.sources.recording import Recording
 from pmu.stream.block import Block
 

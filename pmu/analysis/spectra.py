@@ -6,12 +6,12 @@ from itertools import repeat
 
 import numpy as np
 
-from pmu.analysis.trends import Trend
-from pmu.arrays import Floats
-from pmu.channels import UNITS
-from pmu.plan import Plan
-from pmu.records import SpectrumReport
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.arrays import Floats
+from pmu.core.channels import UNITS
+from pmu.core.plan import Plan
+from pmu.core.records import SpectrumReport
+from pmu.core.utc import NS_PER_S
+from pmu.reporting.trends import Trend
 
 _WINDOW_S = 0.2
 _MAX_POINTS = 3000

@@ -8,13 +8,13 @@ from typing import Any
 import msgspec
 
 from pmu import __version__
+from pmu.core.plan import Plan
+from pmu.core.records import PhasorFrame
+from pmu.core.utc import NS_PER_S
 from pmu.formats.messages import FORMAT_VERSION
 from pmu.formats.text import printable
-from pmu.plan import Plan
 from pmu.quality.flicker import lamp_for
-from pmu.records import PhasorFrame
 from pmu.sources.recording import Recording
-from pmu.timebase.mapping import NS_PER_S
 
 
 @dataclass

@@ -13,7 +13,7 @@ from typing import Any
 from uuid import uuid4
 
 from pmu.archive.task import Crew, Task, perform
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 
 _CONNECTING_S = 10
 _MAX_SUBMITTED = 10_000  # so that a million files do not swamp the scheduler

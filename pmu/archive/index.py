@@ -9,7 +9,6 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pmu.analysis import itic
 from pmu.analysis.prose import utc
 from pmu.analysis.results import TOPIC_FILES, read_summary
 from pmu.archive.layout import INDEX_FILES
@@ -19,6 +18,7 @@ from pmu.formats.staging import staged
 from pmu.formats.tables import as_text, seconds
 from pmu.formats.text import listed, printable
 from pmu.formats.waveform import Progress
+from pmu.reporting import itic
 
 _EVENT_COLUMNS = (
     "time utc recording station kind duration extreme nominal percent itic channels "

@@ -15,7 +15,7 @@ from pmu.archive.finding import find_recordings
 from pmu.archive.index import Totals, write_index
 from pmu.archive.layout import INDEX_FILES, RESULTS, STATE_FILE, VERSION
 from pmu.archive.task import Crew, Task
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.staging import check_target, remove_drafts, write_files
 from pmu.formats.waveform import Progress
 

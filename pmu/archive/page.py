@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from pmu import __version__
-from pmu.analysis import itic
 from pmu.analysis.results import REPORT_FILE, SUMMARY_FILE
 from pmu.archive.layout import RESULTS
-from pmu.formats.pages import Link, Page
 from pmu.formats.text import printable
+from pmu.reporting import itic
+from pmu.reporting.pages import Link, Page
 
 _MAX_LISTED_RECORDINGS = 2000
 

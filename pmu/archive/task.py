@@ -9,7 +9,7 @@ from pathlib import Path
 from pmu.analysis.options import Options
 from pmu.analysis.results import analyze, read_summary
 from pmu.archive.layout import RESULTS, STAMP_FILE, STATE_FILE, VERSION
-from pmu.errors import explain
+from pmu.core.errors import explain
 from pmu.formats.staging import remove_drafts, write_files
 
 

@@ -18,7 +18,7 @@ from pmu.cli.modes import modes
 from pmu.cli.report import report
 from pmu.cli.run import run
 from pmu.cli.synth import synth
-from pmu.errors import InputError, explain
+from pmu.core.errors import InputError, explain
 from pmu.formats.text import printable
 
 app = typer.Typer(

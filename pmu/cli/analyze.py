@@ -21,9 +21,9 @@ from pmu.cli.common import (
     progress_line,
 )
 from pmu.cli.reading import FORMATS, Dates, Encoding, Map, SampleRate, Scale, Skip, reading_of
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 from pmu.formats.text import printable
-from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 
 if TYPE_CHECKING:
     from pmu.analysis.options import Options

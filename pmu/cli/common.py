@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, cast, get_args
 
 import typer
 
-from pmu.channels import NominalFrequency
-from pmu.errors import InputError
+from pmu.core.channels import NominalFrequency
+from pmu.core.errors import InputError
+from pmu.core.standard import PerformanceClass
 from pmu.formats.text import printable
-from pmu.standard import PerformanceClass
 
 if TYPE_CHECKING:
     from pmu.config.schema import Config

@@ -18,9 +18,9 @@ from pmu.cli.common import (
     load_config,
     progress_bar,
 )
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 from pmu.formats.staging import staged
-from pmu.plan import DEFAULT_ESTIMATOR, MAX_FRAME_RATE
 
 if TYPE_CHECKING:
     from pmu.conformance.results import Outcome

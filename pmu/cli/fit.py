@@ -16,7 +16,7 @@ from pmu.cli.common import (
     progress_line,
 )
 from pmu.cli.reading import FORMATS, Dates, Encoding, Map, SampleRate, Scale, reading_of
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.staging import check_target, write_files
 from pmu.formats.text import printable
 

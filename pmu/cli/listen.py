@@ -14,7 +14,7 @@ import typer
 from msgspec.structs import replace
 
 from pmu.cli.common import Duration, Force, check_range, progress_bar
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.staging import check_target, staged
 from pmu.formats.text import printable
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pmu.cli.common import Force, Json, as_json, check_range, print_table, progress_bar
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.staging import check_target, write_files
 from pmu.formats.text import printable
 from pmu.modes.settings import BAND_HZ, HIGHEST_HZ, LOWEST_HZ, band_problem

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 
 StateFolder = Annotated[
     Path | None,

@@ -17,10 +17,10 @@ from pmu.cli.common import (
     progress_line,
 )
 from pmu.cli.period import End, Last, Start, StateFolder, parse_period
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.utc import DAY_NS
 from pmu.formats.staging import check_target, write_files
 from pmu.formats.text import printable
-from pmu.timebase.mapping import DAY_NS
 
 if TYPE_CHECKING:
     from pmu.compliance.assessment import Assessment

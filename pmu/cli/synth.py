@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from pmu.cli.common import Force, FrameRate, check_choice, check_range, progress
-from pmu.errors import InputError
-from pmu.plan import MAX_FRAME_RATE
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.errors import InputError
+from pmu.core.plan import MAX_FRAME_RATE
+from pmu.core.utc import NS_PER_S
 
 _FORMATS = ("ascii", "binary", "binary32", "float32")
 

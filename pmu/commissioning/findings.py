@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from pmu.arrays import Complexes
-from pmu.channels import UNITS, Channel, PhaseSet, deltas
 from pmu.commissioning.trial import Trial
 from pmu.config.station import Station
+from pmu.core.arrays import Complexes
+from pmu.core.channels import UNITS, Channel, PhaseSet, deltas
+from pmu.core.plan import Plan
+from pmu.core.sequence import FORTESCUE
 from pmu.outputs.terminal import describe_time
-from pmu.phasor.sequence import FORTESCUE
-from pmu.plan import Plan
 from pmu.sources.registry import find_devices
 
 Verdict = Literal["ok", "note", "FAIL"]

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu.acquisition import Acquisition
-from pmu.arrays import Floats
 from pmu.config.station import Station
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
+from pmu.core.records import PhasorFrame
+from pmu.core.utc import NS_PER_S
 from pmu.phasor.frames import PhasorRun
-from pmu.plan import Plan
-from pmu.records import PhasorFrame
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import HostClock
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.survey import PulseSurvey
 
 _LEAST_S = 1.0  # and the span that the levels are taken over

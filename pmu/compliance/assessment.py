@@ -12,12 +12,12 @@ from pmu.compliance.limits import Limits
 from pmu.compliance.rule import Rule, Window
 from pmu.compliance.subjects import Subject, subjects
 from pmu.compliance.values import Values
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.records import Interval
+from pmu.core.utc import DAY_NS
 from pmu.formats.text import listed
 from pmu.history.reader import History
 from pmu.history.schema import Description
-from pmu.records import Interval
-from pmu.timebase.mapping import DAY_NS
 
 STANDARDS = {"en50160": en50160.rules, "ieee519": ieee519.rules}
 WEEK_NS = 7 * DAY_NS

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pmu.compliance.limits import Ieee519Limits, Limits
 from pmu.compliance.rule import Quantity, Rule, Window
 from pmu.compliance.subjects import Subject
-from pmu.quality.subgroups import MAX_ORDER
-from pmu.records import Interval
+from pmu.core.records import MAX_ORDER, Interval
 
 NAME = "IEEE 519"
 DISTRIBUTION_V = 69_000

@@ -6,10 +6,10 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from pmu.arrays import Bools, Floats
 from pmu.compliance.limits import Limits
 from pmu.compliance.rule import Rule
 from pmu.compliance.values import Values
+from pmu.core.arrays import Bools, Floats
 
 Verdict = Literal["pass", "not enough data", "fail"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)  # the best first

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from pmu.formats.toml import Table
-from pmu.quality.settings import Amperes
-from pmu.quality.subgroups import MAX_ORDER
+from pmu.core.quality_settings import Amperes
+from pmu.core.records import MAX_ORDER
+from pmu.core.table import Table
 
 Limit = Annotated[float, Meta(ge=1e-6, le=1000)]
 Band = tuple[Annotated[float, Meta(ge=-100, le=-1e-6)], Limit]

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pmu import __version__
-from pmu.analysis import itic
 from pmu.compliance import ieee519, plots, words
 from pmu.compliance.assessment import Assessment, Finding
 from pmu.compliance.judge import Verdict
@@ -15,10 +14,11 @@ from pmu.compliance.rule import Rule
 from pmu.compliance.subjects import Subject
 from pmu.compliance.values import Values
 from pmu.formats.moments import utc_text
-from pmu.formats.pages import Cell, Marked, Page
 from pmu.formats.text import listed
 from pmu.history.reader import History
 from pmu.history.schema import EventRow
+from pmu.reporting import itic
+from pmu.reporting.pages import Cell, Marked, Page
 
 _PERCENTILES = {"Lowest": 0, "5 %": 5, "Median": 50, "95 %": 95, "99 %": 99, "Highest": 100}
 _UNITS = {"frequency": " (Hz)", "voltage": " (V)", "plt": ""}

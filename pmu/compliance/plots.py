@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pmu.analysis.trends import Trend
-from pmu.arrays import Floats
 from pmu.compliance.assessment import Finding
 from pmu.compliance.values import Values
-from pmu.formats.pages import COLOURS, RED, Figure, figure, packed, plot_text
+from pmu.core.arrays import Floats
+from pmu.reporting.pages import COLOURS, RED, Figure, figure, packed, plot_text
+from pmu.reporting.trends import Trend
 
 _MOST_POINTS = 3000
 _LAYOUT = {"height": 230, "margin": {"l": 65, "r": 15, "t": 30, "b": 40}}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pmu.records import Interval
+from pmu.core.records import Interval
 
 Quantity = Literal["frequency", "voltage", "plt", "unbalance", "thd", "tdd", "harmonic"]
 Window = Literal["day", "week", "period"]  # a period is a week at least

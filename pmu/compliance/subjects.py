@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from pmu.channels import LINE_PAIRS
 from pmu.compliance.limits import Limits
+from pmu.core.channels import LINE_PAIRS
 from pmu.history.schema import Description, StoredChannel
 
 

@@ -5,14 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
 from pmu.compliance.rule import Quantity
 from pmu.compliance.subjects import Subject
+from pmu.core.arrays import Floats, Indices
+from pmu.core.records import MAX_ORDER, Flag, Interval
+from pmu.core.utc import NS_PER_S
 from pmu.history.reader import History
 from pmu.history.schema import VALUE_TYPE, Description
-from pmu.quality.subgroups import MAX_ORDER
-from pmu.records import Flag, Interval
-from pmu.timebase.mapping import NS_PER_S
 
 INTERVALS_NS: dict[Interval, int] = {
     "3s": 3 * NS_PER_S,

@@ -7,9 +7,9 @@ from typing import Any
 
 from pmu.compliance.assessment import Assessment, Finding
 from pmu.compliance.rule import Rule
+from pmu.core.utc import DAY_NS, NS_PER_S
 from pmu.formats.moments import utc_text
 from pmu.formats.text import listed
-from pmu.timebase.mapping import DAY_NS, NS_PER_S
 
 HEADINGS = ("Quantity", "Statistic", "Limit", "Value", "Worst in", "Within", "Coverage", "Verdict")
 WARNINGS = {

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
 from pmu.components.fit import Tones
+from pmu.core.arrays import Complexes, Floats
 
 _WIDTH_BINS = 42  # and so about the number of samples
 _RESTORED_BINS = 32  # known tones this near the centre are put back, to be found anew

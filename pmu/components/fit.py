@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from pmu._kernels import tones as kernel
-from pmu.arrays import Bools, Complexes, Floats
+from pmu.core.arrays import Bools, Complexes, Floats
 
 MIN_GAP_BINS = 0.15  # closer tones cannot be told from one that drifts
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
 from pmu.components.band import Band
 from pmu.components.fit import MIN_GAP_BINS, Tones
+from pmu.core.arrays import Complexes, Floats
 
 _ORDER = 24  # of the correlation matrix
 _MAX_TONES = 16

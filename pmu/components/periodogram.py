@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from pmu._kernels import periodogram as kernel
-from pmu.arrays import Complexes, Floats, fast_length
+from pmu.core.arrays import Complexes, Floats, fast_length
 
 _FLOOR_BINS = 64  # the floor is the median over about this many
 _FALSE_ALARMS = 1e-6  # for each window of white noise

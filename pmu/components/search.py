@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu._kernels import tones as kernel
-from pmu.arrays import Complexes, Floats
 from pmu.components import music
 from pmu.components.fit import MIN_GAP_BINS, Tones, fit
 from pmu.components.periodogram import Periodogram
+from pmu.core.arrays import Complexes, Floats
 
 MAX_TONES = 80
 _PEAKS_A_ROUND = 56  # faint ones must not crowd out a tone that hides beside a strong one

@@ -7,7 +7,7 @@ from pathlib import Path
 from zmq.utils import z85
 
 from pmu.config.outputs import ZeromqTable
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.text import decode, read_small_file
 
 _MAX_FILE_BYTES = 2**20

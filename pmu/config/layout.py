@@ -4,14 +4,14 @@ import math
 import uuid
 from collections.abc import Sequence
 
-from pmu.channels import UNITS, Channel
 from pmu.config.outputs import StreamTable
 from pmu.config.schema import StationTable
-from pmu.errors import InputError
+from pmu.core.channels import UNITS, Channel
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.formats.c37118.configuration import MAX_PHUNIT
 from pmu.formats.c37118.layout import PHUNIT_STEP, Analog, Component, Format, Phasor, Pmu
 from pmu.formats.c37118.stream import digital_word
-from pmu.plan import Plan
 from pmu.quality.headlines import Headline
 
 _HEADROOM = {"voltage": 3, "current": 30}  # over the usual level, if the input's range is unknown

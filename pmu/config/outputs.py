@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from pmu.formats.toml import Table
-from pmu.plan import MAX_FRAME_RATE
-from pmu.standard import PerformanceClass
+from pmu.core.plan import MAX_FRAME_RATE
+from pmu.core.standard import PerformanceClass
+from pmu.core.table import Table
 
 MAX_ANALOGS = 256
 MAX_DESTINATIONS = 16

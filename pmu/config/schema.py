@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
-from pmu.channels import LINE_PAIRS, Kind, NominalFrequency, Phase
 from pmu.config.outputs import FrameRate, OutputsTable
-from pmu.formats.toml import Table
+from pmu.core.channels import LINE_PAIRS, Kind, NominalFrequency, Phase
+from pmu.core.plan import DEFAULT_ESTIMATOR, MAX_CHANNELS
+from pmu.core.quality_settings import Amperes, QualitySettings
+from pmu.core.standard import PerformanceClass
+from pmu.core.table import Table
 from pmu.history.settings import HistorySettings
 from pmu.modes.settings import ModesSettings
-from pmu.plan import DEFAULT_ESTIMATOR, MAX_CHANNELS
-from pmu.quality.settings import Amperes, QualitySettings
-from pmu.standard import PerformanceClass
 from pmu.timebase.sampling import TimeSettings
 
 MAX_STREAMS = 16

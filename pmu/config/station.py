@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pmu.calibration import Calibration, Tap
-from pmu.channels import Channel, reference_rows, with_nominal_voltage
 from pmu.config.keys import read_secret_key
 from pmu.config.outputs import OutputsTable
 from pmu.config.schema import ChannelTable, Config
 from pmu.config.streams import Stream, resolve_streams
 from pmu.config.timing import Timing, resolve_timing
+from pmu.core.channels import Channel, reference_rows, with_nominal_voltage
+from pmu.core.errors import InputError
+from pmu.core.plan import MAX_CHANNELS, Plan
+from pmu.core.response import gain_at
 from pmu.driver import Context, Source, SourceInfo
-from pmu.errors import InputError
 from pmu.formats import toml
 from pmu.modes.watch import Watch, resolve_watch
-from pmu.plan import MAX_CHANNELS, Plan
-from pmu.response import gain_at
 from pmu.sources.registry import open_source
 from pmu.timebase.clock import Clock
 

@@ -12,13 +12,13 @@ import msgspec
 from pmu.config.layout import describe
 from pmu.config.outputs import Listener, StreamTable, shared_port, tcp_ports
 from pmu.config.schema import Config
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.formats import toml
 from pmu.formats.c37118.configuration import encode_cfg3
 from pmu.formats.c37118.envelope import TIME_BASE
 from pmu.formats.c37118.layout import Layout, Pmu
 from pmu.phasor.estimators import check_estimator, check_name, check_tables
-from pmu.plan import Plan
 from pmu.quality.headlines import Headline, headlines
 
 

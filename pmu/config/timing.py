@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pmu.config.schema import Config
+from pmu.core.errors import InputError
 from pmu.driver import Context, Source
-from pmu.errors import InputError
 from pmu.sources.registry import open_receiver
 from pmu.timebase.leaps import SYSTEM_LIST, read_leap_list
 from pmu.timebase.receiver import Receiver

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
-from pmu.channels import Channel, NominalFrequency, reference_rows
 from pmu.conformance.limits import Limits
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.channels import Channel, NominalFrequency, reference_rows
+from pmu.core.plan import Plan
+from pmu.core.records import PhasorFrame
+from pmu.core.sequence import with_sequences
+from pmu.core.standard import PerformanceClass
+from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality
 from pmu.phasor.estimators import make_estimator
-from pmu.phasor.sequence import with_sequences
 from pmu.pipeline import Pipeline
-from pmu.plan import Plan
-from pmu.records import PhasorFrame
-from pmu.standard import PerformanceClass
 from pmu.stream.block import Block
 from pmu.stream.stage import Stage
 from pmu.synth.model import Signal
 from pmu.synth.scenario import Scenario
-from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
 VOLTS, AMPERES = 120.0, 5.0
 BITS = 24

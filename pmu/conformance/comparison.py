@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 import msgspec
 
 from pmu import __version__
-from pmu.arrays import Floats
 from pmu.conformance import report, traits
 from pmu.conformance.results import Outcome, failures
 from pmu.conformance.signals import Signals
+from pmu.core.arrays import Floats
 
 FORMAT_VERSION = 1
 HEADINGS = (

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pmu.standard import PerformanceClass
+from pmu.core.standard import PerformanceClass
 
 SLOWEST_RATE = 10  # frames per second; the standard has no limits for slower ones
 FRAME_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}

@@ -10,7 +10,7 @@ from pmu import __version__
 from pmu.conformance import report
 from pmu.conformance.results import Curve, Outcome, failures
 from pmu.conformance.signals import Signals
-from pmu.formats import pages
+from pmu.reporting import pages
 
 
 def as_html(signals: Signals, outcomes: Sequence[Outcome]) -> str:

@@ -13,7 +13,7 @@ from pmu.conformance.bench import AMPERES, VOLTS, Case
 from pmu.conformance.limits import MAGNITUDE, OUT_OF_BAND, Errors, StepLimits
 from pmu.conformance.results import Test
 from pmu.conformance.signals import CURRENT, VOLTAGE, Signals
-from pmu.standard import frequency_range_hz, latency_limit_s
+from pmu.core.standard import frequency_range_hz, latency_limit_s
 from pmu.synth.scenario import FrequencyRamp, Harmonic, Interharmonic, Modulation, Variation
 
 _HIGHEST_ORDER = 50

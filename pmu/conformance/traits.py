@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
-from pmu.channels import Channel
 from pmu.conformance.bench import ONE_VOLTAGE, Subject, exact_time, plan_for
 from pmu.conformance.signals import Signals
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.channels import Channel
+from pmu.core.plan import DEFAULT_ESTIMATOR
 from pmu.pipeline import Pipeline
-from pmu.plan import DEFAULT_ESTIMATOR
 from pmu.stream.block import Block
 from pmu.synth.model import Signal
 

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from pmu.config.streams import Stream
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.staging import staged
 from pmu.formats.text import read_small_file
 

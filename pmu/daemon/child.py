@@ -13,9 +13,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from pmu.backoff import Backoff
+from pmu.core.backoff import Backoff
+from pmu.core.utc import NS_PER_S
 from pmu.outputs.incidents import Incident, Incidents
-from pmu.timebase.mapping import NS_PER_S
 
 _STARTING_S = 60  # without taking an item, before its first result
 _MOST_GATHERED = 16

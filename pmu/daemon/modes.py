@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pmu.core.records import Flag, PhasorFrame
 from pmu.daemon.child import Child, Job
 from pmu.modes.records import Batch, Update
 from pmu.modes.watch import Watch
 from pmu.outputs.incidents import Incidents
-from pmu.records import Flag, PhasorFrame
 
 _JOB = Job(
     name="modes",

@@ -9,7 +9,9 @@ from contextlib import contextmanager, suppress
 from itertools import groupby, islice
 from pathlib import Path
 
-from pmu.errors import InputError, explain
+from pmu.core.errors import InputError, explain
+from pmu.core.records import Aggregate, Event, PhasorFrame
+from pmu.core.utc import DAY_NS, NS_PER_S
 from pmu.events.capture import Capture
 from pmu.history.backlog import Backlog
 from pmu.history.energy import EnergyBook
@@ -23,9 +25,7 @@ from pmu.outputs.access import Budget
 from pmu.outputs.courtesy import step_down
 from pmu.outputs.page.recent import MAX_EVENTS
 from pmu.outputs.state import Service
-from pmu.records import Aggregate, Event, PhasorFrame
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import DAY_NS, NS_PER_S
 
 _TICK_S = 0.2
 _FINISHING_S = 20

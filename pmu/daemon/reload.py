@@ -8,14 +8,14 @@ from concurrent.futures import Future
 from pathlib import Path
 
 from pmu.config.station import Station, load_station
+from pmu.core.errors import DeviceBusyError, InputError, explain
+from pmu.core.utc import NS_PER_S
 from pmu.daemon.servers import Servers, try_ports
 from pmu.daemon.setup import Setup
-from pmu.errors import DeviceBusyError, InputError, explain
 from pmu.formats.c37118.status import CHANGE_NOTICE_S
 from pmu.outputs import systemd
 from pmu.outputs.state import Service
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import NS_PER_S
 
 log = logging.getLogger(__name__)
 

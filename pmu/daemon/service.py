@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Self
 
 from pmu.config.station import Station
+from pmu.core.errors import InputError
+from pmu.core.records import PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.utc import NS_PER_S
 from pmu.daemon.changes import ChangeCounts
 from pmu.daemon.modes import ModesFeed
 from pmu.daemon.recorder import Recorder
@@ -19,7 +22,6 @@ from pmu.daemon.servers import Servers
 from pmu.daemon.setup import Setup
 from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
-from pmu.errors import InputError
 from pmu.events.capture import Capture, Reach
 from pmu.formats.text import printable
 from pmu.modes.records import Update
@@ -28,9 +30,7 @@ from pmu.outputs.incidents import Incidents
 from pmu.outputs.modes import modes_message
 from pmu.outputs.state import LatestModes, Service, State, StreamState
 from pmu.outputs.status import status_message
-from pmu.records import PhasorFrame, QualityRecord, SpectrumReport
 from pmu.timebase.clock import HostClock
-from pmu.timebase.mapping import NS_PER_S
 
 _LONGEST_READ_S = 0.05
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pmu.acquisition import Acquisition
 from pmu.config.station import Station
 from pmu.config.streams import Stream
+from pmu.core.records import PhasorFrame
 from pmu.daemon.changes import ChangeCounts
 from pmu.formats.messages import Messages
 from pmu.history.packing import Packer
 from pmu.history.schema import Origin
 from pmu.outputs.state import Latest, LatestModes, Service, State, StreamState
 from pmu.pipeline import Pipeline
-from pmu.records import PhasorFrame
 from pmu.stream.stage import Stage
 from pmu.timebase.clock import HostClock
 

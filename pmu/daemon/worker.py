@@ -4,12 +4,12 @@ from collections.abc import Callable
 from itertools import groupby
 from typing import Any
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
+from pmu.core.records import QualityRecord
 from pmu.daemon.child import Child, Job
 from pmu.events.capture import Capture, Reach
 from pmu.outputs.incidents import Incidents
-from pmu.plan import Plan
-from pmu.records import QualityRecord
 from pmu.stream.block import Block, joined
 
 _SLOW_S = 2

@@ -8,9 +8,9 @@ _NICENESS = 5  # frames come first
 def main() -> None:
     settle(_NICENESS)
 
+    from pmu.core.records import Event
     from pmu.events.capture import Capturer
     from pmu.pipeline import Pipeline
-    from pmu.records import Event
 
     messages = received()
     if (opening := next(messages, None)) is None:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmu.records import Event
+from pmu.core.records import Event
+from pmu.core.utc import NS_PER_S, TimeBase
 from pmu.stream.block import Block
 from pmu.stream.timeline import MAX_STEP_NS, follows
-from pmu.timebase.mapping import NS_PER_S, TimeBase
 
 MAX_VALUES = 2**24  # in one capture: samples times channels
 

@@ -2,9 +2,9 @@
 
 import math
 
+from pmu.core.records import EventKind
 from pmu.events.half_cycles import Cycle, Cycles
 from pmu.events.span import Span
-from pmu.records import EventKind
 
 
 class Excursion:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmu._kernels import half_cycles as kernel
-from pmu.arrays import Bools, Floats
-from pmu.timebase.mapping import NS_PER_S, TimeBase
+from pmu.core.arrays import Bools, Floats
+from pmu.core.utc import NS_PER_S, TimeBase
 
 
 @dataclass(slots=True)

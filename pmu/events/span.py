@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pmu.records import NO_FLAGS, EventKind, Flag
+from pmu.core.records import NO_FLAGS, EventKind, Flag
 
 
 @dataclass(slots=True)

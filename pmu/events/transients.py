@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from pmu._kernels import half_cycles as kernel
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.utc import NS_PER_S
 from pmu.events.half_cycles import Stretch
 from pmu.events.span import Span
-from pmu.timebase.mapping import NS_PER_S
 
 _MIN_CONTRAST = 4.5  # over the RMS by which cycles usually differ
 

@@ -4,15 +4,15 @@ from collections import deque
 
 import numpy as np
 
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, Event, Flag
+from pmu.core.utc import NS_PER_S
 from pmu.events.excursions import Excursion
 from pmu.events.half_cycles import Cycles, HalfCycles, Stretch
 from pmu.events.rapid import RapidChange
 from pmu.events.span import Span
 from pmu.events.transients import Transients
-from pmu.plan import Plan
-from pmu.records import NO_FLAGS, Event, Flag
 from pmu.stream.buffer import spoiled_channels
-from pmu.timebase.mapping import NS_PER_S
 
 _FLAGS = {"dip": Flag.DIP, "swell": Flag.SWELL, "interruption": Flag.INTERRUPTION}
 _MEMORY_NS = 2 * NS_PER_S  # a rapid change is known to have ended a second after it did

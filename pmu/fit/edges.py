@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 from pmu.fit.model import FADED, LEAST_CYCLES, Model, sizes
 from pmu.fit.trial import Trial
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats, Indices
+from pmu.core.arrays import Complexes, Floats, Indices
 from pmu.fit.leads import Lead
 from pmu.fit.model import LEAST_CYCLES, Model, fft_length
 from pmu.fit.trial import Trial

@@ -10,7 +10,7 @@ from pymoo.config import Config
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.model import Model
 
 Config.warnings["not_compiled"] = False  # it would be printed among the results

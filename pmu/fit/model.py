@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats, Indices
+from pmu.core.arrays import Complexes, Floats, Indices
 
 HIGHEST = 0.99 * math.pi
 LEAST_CYCLES = 0.4  # of a segment; what is shorter is a transient

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.model import fft_length
 
 SIGNIFICANT = 45  # a part must lower the misfit by this many times the noise's power

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.edges import with_best_edges
 from pmu.fit.trial import Trial
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 from pmu.fit.model import Model, sizes
 from pmu.fit.polish import polished, scales_of
 from pmu.fit.trial import Trial

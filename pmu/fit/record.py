@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import Kind
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.channels import Kind
+from pmu.core.errors import InputError
 from pmu.formats.stretches import Stretch
 from pmu.formats.text import listed
 from pmu.formats.waveform import Progress, WaveformFile

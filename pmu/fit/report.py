@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 
 from pmu import __version__
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.record import Record
 from pmu.fit.result import Fit, Parameters
-from pmu.formats.pages import BLUE, GREY, ORANGE, Page, figure
+from pmu.reporting.pages import BLUE, GREY, ORANGE, Page, figure
 
 _UNEXPLAINED = 1.5  # residual over noise, from which the model is said to miss something
 _POOR = 0.05  # residual over the record's RMS

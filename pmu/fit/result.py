@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.fit.model import Model, sizes
 from pmu.fit.pruning import base_level
 from pmu.fit.search import MAX_EFFORT, search

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.fit.fundamental import drift_leads, first_model, segment_leads
 from pmu.fit.noise import SIGNIFICANT
 from pmu.fit.polish import polished

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.leads import Lead, by_swarm
 from pmu.fit.model import HIGHEST, Model, as_rows, fft_length
 from pmu.fit.trial import Trial

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pywt
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.fit.leads import Lead, by_genes
 from pmu.fit.model import HIGHEST, Model, fft_length
 from pmu.fit.trial import Trial

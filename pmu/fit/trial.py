@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 from pmu.fit.model import Model
 from pmu.fit.noise import Noise
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import msgspec
 
+from pmu.core.plan import Plan
+from pmu.core.records import Event, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.utc import NS_PER_S, TimeQuality
 from pmu.formats.quality_fields import QualityFields
 from pmu.formats.tables import DERIVATIVES, in_degrees, polar
-from pmu.plan import Plan
-from pmu.records import Event, PhasorFrame, QualityRecord, SpectrumReport
-from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 FORMAT_VERSION = 1
 QUALITY_TOPICS = ("spectrum", "event", "aggregate")

@@ -5,8 +5,8 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
-from pmu.errors import InputError
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.errors import InputError
+from pmu.core.utc import NS_PER_S
 
 LATEST_NS = 7_258_118_400 * NS_PER_S  # the year 2200
 

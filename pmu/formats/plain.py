@@ -6,7 +6,7 @@ from typing import TextIO
 import numpy as np
 
 from pmu._kernels import rows as kernel
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 MAX_LINE_LETTERS = 2**20
 _PIECE_LETTERS = 2**18

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.plan import Plan
-from pmu.quality import power
-from pmu.records import Aggregate, Components, Event, SpectrumReport, Values
+from pmu.core import power
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
+from pmu.core.records import Aggregate, Components, Event, SpectrumReport, Values
 
 Fields = dict[str, Any]
 

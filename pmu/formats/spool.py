@@ -5,8 +5,8 @@ from tempfile import SpooledTemporaryFile, gettempdir
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 
 _IN_MEMORY_BYTES = 2**20
 

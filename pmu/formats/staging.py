@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 
 
 def check_target(target: Path, overwrite: bool) -> None:

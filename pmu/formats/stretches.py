@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 MAX_GAPS = 100_000
 SAME_RATE = 0.1  # a recorder that tracks the frequency changes its rate by less than this

@@ -8,8 +8,8 @@ from typing import TextIO
 import numpy as np
 
 from pmu._kernels import cells as kernel
-from pmu.arrays import Complexes, Floats
-from pmu.records import PhasorFrame
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.records import PhasorFrame
 from pmu.stream.block import Block
 
 seconds = kernel.seconds

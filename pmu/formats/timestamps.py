@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.formats.stretches import MAX_GAPS, SAME_RATE, RowTimes, Stretch, wandering_stretch
 
 _ROWS_AT_ONCE = 4096

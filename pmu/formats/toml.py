@@ -12,17 +12,13 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.text import decode, read_small_file
 
 _MAX_FILE_BYTES = 2**20
 _SPACING = re.compile(r"(?m)^[\w.\[\] \t\xa0-]*(=[ \t\xa0]*)?")
 
 Parsed = TypeVar("Parsed")
-
-
-class Table(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Base of every TOML table. A `ValueError` in `__post_init__` reaches the user as written."""
 
 
 def load(path: Path, schema: type[Parsed]) -> Parsed:

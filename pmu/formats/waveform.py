@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from pmu._kernels.samples import find_spoiled
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.formats.stretches import Stretch
 
 MAX_ANALOG_CHANNELS = 2_000

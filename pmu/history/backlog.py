@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from itertools import groupby
 
+from pmu.core.records import Aggregate, Event, PhasorFrame
 from pmu.events.capture import Capture
 from pmu.history.packing import Packer
 from pmu.history.schema import CHUNK_NS, Description, PhasorRow
 from pmu.history.writer import Entry
-from pmu.records import Aggregate, Event, PhasorFrame
 
 _FULL_BYTES = 8 * 2**20
 _MAX_SALVAGED_ROWS = 10_000  # about a day

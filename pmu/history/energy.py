@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.power import ENERGY_COLUMNS
 from pmu.history.schema import Description, Origin
-from pmu.quality.power import ENERGY_COLUMNS
 
 
 class EnergyBook:

@@ -8,8 +8,11 @@ from typing import TextIO
 
 import numpy as np
 
-from pmu.arrays import Indices
-from pmu.errors import InputError
+from pmu.core.arrays import Indices
+from pmu.core.errors import InputError
+from pmu.core.power import ENERGY_COLUMNS
+from pmu.core.records import Flag
+from pmu.core.utc import NS_PER_S, TIME_STATES
 from pmu.formats.moments import utc_text
 from pmu.formats.tables import as_text, polar, seconds, write_header
 from pmu.formats.text import listed
@@ -24,9 +27,6 @@ from pmu.history.schema import (
 )
 from pmu.history.settings import Series
 from pmu.history.waveforms import Waveforms
-from pmu.quality.power import ENERGY_COLUMNS
-from pmu.records import Flag
-from pmu.timebase.mapping import NS_PER_S, TIME_STATES
 
 _TRUST = ("time_state", "time_error_bound", "origin")
 _ONLY_IN = {"pst": "10min", "plt": "2h"}

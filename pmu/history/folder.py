@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 
 DATABASE = "history.sqlite"
 WAVEFORMS = "waveforms"

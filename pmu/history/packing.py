@@ -6,6 +6,10 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from pmu.core import power
+from pmu.core.plan import Plan
+from pmu.core.records import MAX_ORDER, Aggregate, Event, PhasorFrame, Values
+from pmu.core.utc import TIME_STATES
 from pmu.history.schema import (
     ENERGY_TYPE,
     VALUE_TYPE,
@@ -16,11 +20,6 @@ from pmu.history.schema import (
     StoredChannel,
     frame_type,
 )
-from pmu.plan import Plan
-from pmu.quality import power
-from pmu.quality.subgroups import MAX_ORDER
-from pmu.records import Aggregate, Event, PhasorFrame, Values
-from pmu.timebase.mapping import TIME_STATES
 
 _OF_CHANNELS = ("rms", "dc", "thd", "tdd", "pinst", "pst", "plt")
 _LACKED = {"voltage": ("tdd",), "current": ("pinst", "pst", "plt")}

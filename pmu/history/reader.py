@@ -9,13 +9,13 @@ from typing import Any, Self, get_args
 
 import msgspec
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.records import Interval
 from pmu.formats.moments import utc_text
 from pmu.history import schema
 from pmu.history.folder import DATABASE
 from pmu.history.schema import CHUNK_NS, ROW_TYPES, TABLES, Description, EventRow, Origin
 from pmu.history.settings import Series
-from pmu.records import Interval
 
 # Each page is a transaction of its own. A long one would make the daemon's log file grow.
 _PAGE_ROWS, _PAGE_CHUNKS = 1000, 20

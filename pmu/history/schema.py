@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple, get_args
 import msgspec
 import numpy as np
 
-from pmu.channels import Kind, Phase
-from pmu.errors import InputError
+from pmu.core.channels import Kind, Phase
+from pmu.core.errors import InputError
+from pmu.core.records import EventKind, Interval
+from pmu.core.utc import NS_PER_S, TimeState
 from pmu.history.settings import Series
-from pmu.records import EventKind, Interval
-from pmu.timebase.mapping import NS_PER_S, TimeState
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"PMUh")

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pmu.formats.toml import Table
+from pmu.core.table import Table
 
 Series = Literal["phasors", "3s", "10s", "10min", "2h", "events"]
 

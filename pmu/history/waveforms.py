@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmu.core.utc import NS_PER_S
 from pmu.events.capture import Capture
 from pmu.formats.comtrade.writer import ComtradeWriter
 from pmu.formats.moments import moment, unix_ns
@@ -20,7 +21,6 @@ from pmu.history.folder import WAVEFORMS
 from pmu.history.packing import Packer
 from pmu.history.schema import EventRow
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S
 
 MAX_RECORDS = 20_000
 SUFFIXES = (".cfg", ".dat")

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import msgspec
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.utc import DAY_NS
 from pmu.history import schema
 from pmu.history.folder import DATABASE
 from pmu.history.schema import TABLES, Description, Origin, Row
 from pmu.history.settings import HistorySettings, Series
-from pmu.timebase.mapping import DAY_NS
 
 Entry = tuple[Series, Description, Row]
 Energies = Mapping[tuple[Origin, str], float]

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.c37118.envelope import Frame, FrameSplitter
-from pmu.outputs.listening import endpoint
+from pmu.formats.text import endpoint
 
 _PORTS = {"tcp": 4712, "udp": 4713}
 _READ_BYTES = 2**16

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.c37118.decoder import Decoder, Reading
 from pmu.formats.c37118.envelope import Command, Frame, FrameType, encode, stamp_at
 from pmu.formats.c37118.status import CHANGE_NOTICE_S

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from pathlib import Path
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.c37118.decoder import Decoder, Reading
 from pmu.formats.c37118.envelope import FrameSplitter
 

@@ -8,7 +8,7 @@ from typing import TextIO
 
 from msgspec.structs import replace
 
-from pmu.channels import UNITS
+from pmu.core.channels import UNITS
 from pmu.formats.c37118.data import Values
 from pmu.formats.c37118.decoder import Reading
 from pmu.formats.c37118.layout import Layout, Pmu

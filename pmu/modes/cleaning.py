@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 
 _JUMP = 10  # times the usual change from one sample to the next
 _NEIGHBOURS = 7  # on each side, that tell a jump from the start of a swing

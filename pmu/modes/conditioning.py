@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.arrays import Bools, Floats
+from pmu.core.arrays import Bools, Floats
 from pmu.modes.grid import Grid
 from pmu.modes.records import NoEstimateError
 

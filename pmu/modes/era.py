@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.arrays import Complexes, Floats, Indices
+from pmu.core.arrays import Complexes, Floats, Indices
 
 _MAX_ORDER = 80
 _FLOOR = 1e-6  # of a scaled signal's power in the band; what is weaker is taken for noise

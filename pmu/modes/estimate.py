@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.arrays import Bools, Floats, Indices
+from pmu.core.arrays import Bools, Floats, Indices
 from pmu.modes.conditioning import Conditioned, condition
 from pmu.modes.era import Hankel, single_root, window_steps
 from pmu.modes.grid import on_one_grid

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.sheets.headings import Column
 from pmu.formats.sheets.reader import Sheet
 from pmu.formats.sheets.times import DATED_S

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmu.arrays import Bools, Floats, Indices
+from pmu.core.arrays import Bools, Floats, Indices
 from pmu.modes.cleaning import cleaned
 from pmu.modes.records import NoEstimateError, Series
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 from pmu.modes.records import Series
 
 _SPARE_S = 180  # for another PMU's frames, which go on while a batch of ours waits

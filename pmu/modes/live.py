@@ -6,13 +6,13 @@ from itertools import compress
 
 import numpy as np
 
+from pmu.core.utc import frame_time_ns
 from pmu.formats.tables import polar
 from pmu.modes.estimate import estimate
 from pmu.modes.history import History
 from pmu.modes.records import Batch, NoEstimateError, Series, Update
 from pmu.modes.remote import Remote
 from pmu.modes.watch import Watch
-from pmu.timebase.mapping import frame_time_ns
 
 _LEAST_S = 20
 _RECENT_S = 10  # a signal that is silent for this long would hide what the others show now

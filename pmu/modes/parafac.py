@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmu.arrays import Bools, Complexes, Floats
+from pmu.core.arrays import Bools, Complexes, Floats
 
 FIRST_LAG = 3  # those before hold the sensors' noise
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from pmu.arrays import Complexes, Floats
-from pmu.errors import InputError
-from pmu.timebase.mapping import TimeQuality
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.errors import InputError
+from pmu.core.utc import TimeQuality
 
 SUSTAINED_PERCENT = 1.0  # a mode whose damping is surely under this does not die out
 

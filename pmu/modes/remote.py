@@ -4,7 +4,9 @@ import re
 import threading
 from contextlib import closing
 
-from pmu.errors import InputError, explain
+from pmu.core.errors import InputError, explain
+from pmu.core.plan import MAX_FRAME_RATE
+from pmu.core.utc import NS_PER_S
 from pmu.formats.c37118.decoder import Decoder, Reading
 from pmu.formats.c37118.layout import Layout
 from pmu.formats.text import listed
@@ -14,8 +16,6 @@ from pmu.listening.writers import column_names, numbers, usable
 from pmu.modes.history import History
 from pmu.modes.records import NoEstimateError, Series
 from pmu.modes.settings import MAX_LIVE_SIGNALS, ModesSettings, RemotePmu, matches
-from pmu.plan import MAX_FRAME_RATE
-from pmu.timebase.mapping import NS_PER_S
 
 _TIMEOUT_S, _PAUSE_S, _LEAVING_S = 5, 5, 0.5
 _FRAMES_PER_CYCLE = 2.5  # a slower PMU would narrow the band for all

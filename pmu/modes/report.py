@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pmu import __version__
-from pmu.arrays import Floats
-from pmu.formats.pages import BLUE, GREY, ORANGE, Figure, Page, figure
+from pmu.core.arrays import Floats
 from pmu.modes.parafac import FIRST_LAG
 from pmu.modes.records import Estimate, Mode, Response
+from pmu.reporting.pages import BLUE, GREY, ORANGE, Figure, Page, figure
 
 HEADINGS = (
     "Mode",

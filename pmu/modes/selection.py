@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
 from pmu.modes.era import Hankel, Pole, Realization
 
 _MAX_DAMPING = 0.25  # a broader hump cannot be told from coloured noise

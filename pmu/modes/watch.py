@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.formats.text import listed
 from pmu.modes.settings import MAX_LIVE_SIGNALS, ModesSettings, matches
-from pmu.plan import Plan
 
 
 @dataclass(frozen=True)

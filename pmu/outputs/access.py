@@ -3,8 +3,8 @@
 import ipaddress
 from collections.abc import Sequence
 
+from pmu.core.utc import NS_PER_S
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import NS_PER_S
 
 LOOPBACK = ("127.0.0.0/8", "::1")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from prometheus_client.core import GaugeMetricFamily, Metric
 
-from pmu.channels import Kind
+from pmu.core.channels import Kind
 
 UNITS: dict[Kind, str] = {"voltage": "volts", "current": "amperes"}
 

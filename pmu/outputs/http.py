@@ -14,17 +14,18 @@ import msgspec
 from prometheus_client import generate_latest
 
 from pmu.config.outputs import HttpTable
+from pmu.core.utc import NS_PER_S
+from pmu.formats.text import endpoint
 from pmu.outputs.access import AllowList
 from pmu.outputs.courtesy import step_down
 from pmu.outputs.incidents import Incident
-from pmu.outputs.listening import endpoint, listen
 from pmu.outputs.metrics import make_registry
 from pmu.outputs.page.files import record_reply, static_files, static_reply
 from pmu.outputs.page.snapshot import Snapshots
 from pmu.outputs.replies import NOT_FOUND, Reply, reply_of, text_reply
+from pmu.outputs.sockets import listen
 from pmu.outputs.state import State
 from pmu.timebase.clock import Clock
-from pmu.timebase.mapping import NS_PER_S
 
 _MAX_REQUEST_BYTES = 2**16
 _LONGEST_VISIT_NS = 10 * NS_PER_S

@@ -15,13 +15,13 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from pmu import __version__
+from pmu.core.records import FRAME_FLAGS
 from pmu.outputs.gauges import UNITS, gauge, gauges
 from pmu.outputs.incidents import INCIDENTS
 from pmu.outputs.modes import modes_metrics
 from pmu.outputs.quality_metrics import QualityMetrics
 from pmu.outputs.state import LATENCY_BOUNDS_S, State
 from pmu.outputs.time_metrics import time_metrics
-from pmu.records import FRAME_FLAGS
 
 
 def make_registry(state: State) -> CollectorRegistry:

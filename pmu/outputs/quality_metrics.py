@@ -6,11 +6,11 @@ from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from pmu.core.power import ENERGY_COLUMNS
+from pmu.core.records import EventKind, Flag, Interval
 from pmu.outputs.gauges import UNITS, gauge, gauges
 from pmu.outputs.state import State
 from pmu.quality.headlines import headlines
-from pmu.quality.power import ENERGY_COLUMNS
-from pmu.records import EventKind, Flag, Interval
 
 _SECONDS_PER_HOUR = 3600
 

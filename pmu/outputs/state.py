@@ -10,6 +10,10 @@ import numpy as np
 
 from pmu.acquisition import Acquisition
 from pmu.config.streams import Stream
+from pmu.core.plan import Plan
+from pmu.core.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.standard import latency_limit_s
+from pmu.core.utc import NS_PER_S, TimeQuality
 from pmu.driver import SourceInfo
 from pmu.formats.messages import Messages
 from pmu.history.energy import EnergyBook
@@ -21,10 +25,6 @@ from pmu.modes.settings import ModesSettings
 from pmu.outputs.courtesy import Courtesy
 from pmu.outputs.incidents import Incidents
 from pmu.outputs.page.recent import Recent
-from pmu.plan import Plan
-from pmu.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
-from pmu.standard import latency_limit_s
-from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 _FRESH_NS = 2 * NS_PER_S
 _INTERVALS_S = {"3s": 3.7, "10s": 10, "10min": 600, "2h": 7200}  # at their longest

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from pmu import __version__
-from pmu.channels import UNITS
+from pmu.core.channels import UNITS
 from pmu.formats.text import printable
 from pmu.outputs.state import State, StreamState
 from pmu.timebase.receiver import GpsStatus

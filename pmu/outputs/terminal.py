@@ -9,12 +9,12 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from pmu import __version__
-from pmu.channels import UNITS
+from pmu.core.channels import UNITS
+from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.core.records import FRAME_FLAGS, NO_FLAGS
+from pmu.core.utc import NS_PER_S, TimeQuality
 from pmu.formats.text import printable
 from pmu.outputs.state import State
-from pmu.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.records import FRAME_FLAGS, NO_FLAGS
-from pmu.timebase.mapping import NS_PER_S, TimeQuality
 
 if TYPE_CHECKING:
     from rich.text import Text

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, Metric
 
+from pmu.core.utc import NS_PER_S, TIME_STATES
 from pmu.outputs.gauges import gauge, gauges
 from pmu.outputs.state import State
-from pmu.timebase.mapping import NS_PER_S, TIME_STATES
 
 
 def time_metrics(state: State) -> Iterator[Metric]:

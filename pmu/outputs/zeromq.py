@@ -5,7 +5,8 @@ import threading
 import zmq
 
 from pmu.config.outputs import ZeromqTable
-from pmu.outputs.listening import cannot_listen, endpoint
+from pmu.formats.text import endpoint
+from pmu.outputs.sockets import cannot_listen
 from pmu.outputs.state import Service
 from pmu.outputs.zeromq_gate import Gate
 

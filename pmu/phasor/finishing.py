@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pmu._kernels.phasor import Tracker
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
+from pmu.core.response import Correction
 from pmu.phasor.estimators.base import Estimator
-from pmu.plan import Plan
-from pmu.response import Correction
 
 _NO_PHASOR = complex(math.nan, math.nan)
 

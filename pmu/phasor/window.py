@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from msgspec import Struct
 
 from pmu._kernels.phasor import WindowUnavailableError
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.stream.buffer import SampleBuffer
 
 

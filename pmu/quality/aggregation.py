@@ -6,11 +6,11 @@ from dataclasses import fields
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.records import NO_FLAGS, Aggregate, Flag, Interval, SpectrumReport, Values
+from pmu.core.utc import NS_PER_S, TimeQuality, worse
 from pmu.quality.flicker import Classifier
 from pmu.quality.windows import TEN_MINUTES_NS, Window
-from pmu.records import NO_FLAGS, Aggregate, Flag, Interval, SpectrumReport, Values
-from pmu.timebase.mapping import NS_PER_S, TimeQuality, worse
 
 _SHORT_WINDOWS = 15
 _TWO_HOURS_NS = 12 * TEN_MINUTES_NS

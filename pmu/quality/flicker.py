@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu._kernels import flicker as kernel
-from pmu.arrays import Floats
-from pmu.plan import Plan
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
 
 _SCALE = 309_600  # gives Pinst 1 for 0.25 % at 8.8 Hz on the 230 V lamp
 _CUT_OFF_HZ = {50: 35.0, 60: 42.0}

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pmu._kernels.mains import turns_between
-from pmu.plan import Plan
-from pmu.records import NO_FLAGS, Aggregate, Flag, PhasorFrame
-from pmu.timebase.mapping import NS_PER_S, TimeQuality, worse
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, Aggregate, Flag, PhasorFrame
+from pmu.core.utc import NS_PER_S, TimeQuality, worse
 
 _INTERVAL_S = 10
 _INTERVAL_NS = _INTERVAL_S * NS_PER_S

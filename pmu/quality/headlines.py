@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
-from pmu.plan import Plan
-from pmu.quality import power
-from pmu.records import Aggregate, SpectrumReport
+from pmu.core import power
+from pmu.core.plan import Plan
+from pmu.core.records import Aggregate, SpectrumReport
 
 Origin = Literal["spectrum", "10min", "2h"]
 

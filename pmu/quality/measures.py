@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pmu._kernels.spectrum import cycle_changes
-from pmu.arrays import Floats
 from pmu.components.search import find_tones
-from pmu.plan import Plan
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
+from pmu.core.records import Components, Flag, Values
+from pmu.core.response import Correction
 from pmu.quality.power import PowerMeter
 from pmu.quality.subgroups import subgroups
 from pmu.quality.windows import Window
-from pmu.records import Components, Flag, Values
-from pmu.response import Correction
 
 # In a step, one cycle differs from the one before by this share of the RMS, and by this many
 # times the power that is typical of the window.

@@ -6,20 +6,11 @@ from operator import mul
 import numpy as np
 
 from pmu._kernels.spectrum import pair_products
-from pmu.arrays import Complexes, Floats
-from pmu.phasor.sequence import FORTESCUE
-from pmu.quality.wiring import Group, Load, Wiring
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.power import ENERGY_COLUMNS, LIVE
+from pmu.core.sequence import FORTESCUE
+from pmu.core.wiring import Group, Load, Wiring
 
-# The columns of a load's power. `LIVE` is 1 if its voltage and its current have a fundamental.
-ACTIVE, REACTIVE, APPARENT, FUNDAMENTAL_ACTIVE, LIVE = range(5)
-ENERGY_COLUMNS = (
-    "active_import",
-    "active_export",
-    "reactive_import",
-    "reactive_export",
-    "apparent",
-    "hours",  # for which the power was known
-)
 _LONGEST_OVERLAP_NS = 300_000_000  # of two windows; any more is time that has stepped back
 
 
@@ -97,15 +88,6 @@ def _unbalance_percent(group: Group, sequences: list[complex], present: list[boo
 
 def _any(group: Group, present: list[bool]) -> bool:
     return any(map(present.__getitem__, group.rows))
-
-
-def power_factors(row: Floats) -> tuple[float, float]:
-    """P / S, and the same for the fundamental. Both take the sign of the active power."""
-    active, reactive, apparent, fundamental_active, live = row.tolist()
-    fundamental_apparent = math.hypot(fundamental_active, reactive)
-    if not (live > 0 and apparent > 0 and fundamental_apparent > 0):
-        return math.nan, math.nan
-    return active / apparent, fundamental_active / fundamental_apparent
 
 
 class EnergyMeter:

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, Flag, QualityRecord, SpectrumReport
+from pmu.core.standard import TRACKING_RANGE
+from pmu.core.utc import NS_PER_S
 from pmu.events.half_cycles import Stretch
 from pmu.events.watch import Watch
-from pmu.phasor.estimators.base import TRACKING_RANGE
-from pmu.plan import Plan
 from pmu.quality.aggregation import Aggregator
 from pmu.quality.flicker import Flickermeter, lamp_for
 from pmu.quality.frequency import FrequencyCounter
@@ -16,13 +18,11 @@ from pmu.quality.measures import Meter
 from pmu.quality.power import EnergyMeter
 from pmu.quality.tracking import DELAY_CYCLES, Tracking
 from pmu.quality.windows import Window, Windows
-from pmu.records import NO_FLAGS, Flag, QualityRecord, SpectrumReport
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.interpolation import REACH
 from pmu.stream.stage import Stage
 from pmu.stream.timeline import MAX_STEP_NS, Timeline
-from pmu.timebase.mapping import NS_PER_S
 
 _HISTORY_NS = NS_PER_S // 5  # of the tracked frequency, for its running median
 

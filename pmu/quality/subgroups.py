@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmu._kernels import spectrum as kernel
-from pmu.arrays import Bools, Complexes, Floats
-
-MAX_ORDER = 50
+from pmu.core.arrays import Bools, Complexes, Floats
+from pmu.core.records import MAX_ORDER
 
 
 class Subgroups(NamedTuple):

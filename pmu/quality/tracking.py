@@ -9,15 +9,15 @@ import numpy as np
 
 from pmu._kernels import mains as kernel
 from pmu._kernels.phasor import angle_derivatives
-from pmu.arrays import Bools, Floats
-from pmu.phasor.estimators.base import TRACKING_RANGE
+from pmu.core.arrays import Bools, Floats
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, Flag, PhasorFrame
+from pmu.core.standard import TRACKING_RANGE
+from pmu.core.utc import NS_PER_S
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.frames import PhasorRun
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
-from pmu.records import NO_FLAGS, Flag, PhasorFrame
 from pmu.stream.block import Block
-from pmu.timebase.mapping import NS_PER_S
 
 NOMINAL_WINDOW_S = 0.2
 LONGEST_WINDOW_S = NOMINAL_WINDOW_S / (1 - TRACKING_RANGE)

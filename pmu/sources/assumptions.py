@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
-from pmu.channels import UNITS, NominalFrequency
-from pmu.errors import InputError
+from pmu.core.channels import UNITS, NominalFrequency
+from pmu.core.errors import InputError
 from pmu.formats.text import listed
 from pmu.sources.inputs import Input
 from pmu.sources.levels import TRACE_SHARE

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.comtrade.reader import Comtrade
 from pmu.formats.sheets.waveform import SheetFile
 from pmu.formats.text import check_encoding

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import UNITS, Kind
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.channels import UNITS, Kind
+from pmu.core.errors import InputError
 from pmu.formats.text import listed
 from pmu.formats.waveform import Analog, Progress, unwatched
 from pmu.sources.files import open_file

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
-from pmu.channels import LINE_PAIRS, Channel, supplies, with_nominal_voltage
+from pmu.core.channels import LINE_PAIRS, Channel, supplies, with_nominal_voltage
 from pmu.sources.survey import Character
 
 TRACE_SHARE = 0.01  # of the strongest channel of its kind: pick-up on an idle input

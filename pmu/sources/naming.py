@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pmu.channels import LINE_PAIRS, PHASES, Kind, Phase
+from pmu.core.channels import LINE_PAIRS, PHASES, Kind, Phase
 
 _COMPUTED = re.compile(r"(?i)(?<![a-z])(mag|magnitude|rms|ang|angle)(?![a-z])")
 _NEUTRAL = re.compile(r"(?i)(?<![a-z])3?[uvi][ _]?(n|g|e|0|o)\d?(?![a-z])")

@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.waveform import Hints
 from pmu.sources.units import Unit, parse_unit
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from pmu.channels import NominalFrequency
-from pmu.errors import InputError
+from pmu.core.channels import NominalFrequency
+from pmu.core.errors import InputError
+from pmu.core.standard import TRACKING_RANGE
 from pmu.formats.stretches import Stretch
 from pmu.formats.waveform import Progress, unwatched
-from pmu.phasor.estimators.base import TRACKING_RANGE
 from pmu.sources import assumptions
 from pmu.sources.inputs import Input, Inputs
 from pmu.sources.reading import Reading

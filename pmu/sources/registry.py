@@ -3,8 +3,8 @@
 from importlib.metadata import entry_points
 from typing import Any
 
+from pmu.core.errors import InputError
 from pmu.driver import Context, Source
-from pmu.errors import InputError
 from pmu.formats.toml import convert
 from pmu.timebase.receiver import Receiver
 

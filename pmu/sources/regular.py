@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality
 from pmu.formats.stretches import RowTimes, Stretch
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.interpolation import REACH, continued, interpolate
-from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality
 
 _KNOWN = 3 * REACH  # samples from which an end is continued
 _QUALITY = TimeQuality(state="unlocked", source="the recorder's clock")

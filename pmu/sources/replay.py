@@ -8,13 +8,13 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from pmu.core.errors import InputError
+from pmu.core.utc import NS_PER_S
 from pmu.driver import Block, Context, SourceInfo, Table, TimeQuality
-from pmu.errors import InputError
 from pmu.formats.waveform import DateOrder
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
 from pmu.timebase.clock import wait_for_samples
-from pmu.timebase.mapping import NS_PER_S
 
 # Whole cycles at 50 Hz and at 60 Hz, so that moving the record in time turns no phasor.
 _SHIFT_STEP_NS = NS_PER_S // 10

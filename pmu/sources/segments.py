@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pmu._kernels.phasor import CENTRE_CYCLES
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.stretches import SAME_RATE, Stretch
 from pmu.formats.text import listed
 from pmu.formats.waveform import WaveformFile

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from pmu.channels import PHASES, Channel, phase_sets, reference_rows
+from pmu.core.channels import PHASES, Channel, phase_sets, reference_rows
 from pmu.sources.inputs import Input
 from pmu.sources.levels import TRACE_SHARE, with_inferred_voltages
 from pmu.sources.naming import Label, find_deltas, find_sets, line_pairs, lone_phase, looks_computed

@@ -6,11 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from pmu.backoff import Backoff
+from pmu.core.backoff import Backoff
+from pmu.core.utc import NS_PER_S, timebase_through
 from pmu.driver import Block, Clock, DeviceError, Source, TimeBase, TimeQuality
 from pmu.formats.text import printable
 from pmu.timebase.clock import SteadyClock, wait_for_samples
-from pmu.timebase.mapping import NS_PER_S, timebase_through
 
 _LONGEST_FILL_S = 2  # a longer stall leaves a gap
 _LONGEST_SILENCE_S, _LONGEST_START_S = 3, 60  # the second is before the first sample

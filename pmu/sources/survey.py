@@ -9,7 +9,7 @@ from itertools import chain, groupby, islice
 import numpy as np
 
 from pmu._kernels.samples import condense
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
 from pmu.sources.inputs import Input
 from pmu.stream.block import Block
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from pmu.channels import Kind
+from pmu.core.channels import Kind
 from pmu.formats.sheets.headings import UNIT
 
 _UNIT = re.compile(

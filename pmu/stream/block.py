@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.timebase.mapping import TimeBase
+from pmu.core.arrays import Floats
+from pmu.core.utc import TimeBase
 
 MIN_SAMPLES_PER_CYCLE = 6
 MIN_SAMPLE_RATE_HZ = 60 * MIN_SAMPLES_PER_CYCLE

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pmu._kernels.samples import find_spoiled
-from pmu.arrays import Bools, Floats
-from pmu.records import NO_FLAGS, Flag
+from pmu.core.arrays import Bools, Floats
+from pmu.core.records import NO_FLAGS, Flag
 
 
 class SampleBuffer:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from pmu._kernels import interpolation as kernel
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.stream.buffer import SampleBuffer
 
 REACH = 32  # samples needed on each side of a position

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
-from pmu.plan import Plan
+from pmu.core.plan import Plan
 from pmu.stream.block import Block
 from pmu.stream.timeline import follows
 

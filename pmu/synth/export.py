@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Complexes
-from pmu.channels import reference_rows
-from pmu.errors import InputError
+from pmu.core.arrays import Complexes
+from pmu.core.channels import reference_rows
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, PhasorFrame
+from pmu.core.sequence import with_sequences
+from pmu.core.utc import TimeBase, TimeQuality, frame_time_ns
 from pmu.formats.comtrade.writer import MAX_ROWS, ComtradeWriter
 from pmu.formats.tables import PhasorTable, write_waveform
-from pmu.phasor.sequence import with_sequences
-from pmu.plan import Plan
-from pmu.records import NO_FLAGS, PhasorFrame
 from pmu.stream.block import Block, Watcher
 from pmu.synth.model import Signal
 from pmu.synth.scenario import Scenario
-from pmu.timebase.mapping import TimeBase, TimeQuality, frame_time_ns
 
 _AT_ONCE = 16384
 _QUALITY = TimeQuality(state="locked", source="the scenario", error_bound_ns=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.synth.instants import Instants
 from pmu.synth.scenario import Frequency
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 # How much later than each of those times, in seconds, an imperfect clock takes its sample.
 Lateness = Callable[[Floats], Floats]

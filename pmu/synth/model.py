@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmu.arrays import Bools, Complexes, Floats
-from pmu.channels import LETTERS, PHASES, Channel
-from pmu.errors import InputError
+from pmu.core.arrays import Bools, Complexes, Floats
+from pmu.core.channels import LETTERS, PHASES, Channel
+from pmu.core.errors import InputError
 from pmu.synth.frequency import Angle, deviation, square_wave
 from pmu.synth.instants import Instants, Lateness
 from pmu.synth.noise import CHUNK, noise_chunk

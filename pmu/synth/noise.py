@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 from pmu.synth.scenario import Noise
 
 CHUNK = 1024  # samples drawn at once

@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pmu.arrays import Bools, Floats
-from pmu.channels import Kind, NominalFrequency
-from pmu.errors import InputError
+from pmu.core.arrays import Bools, Floats
+from pmu.core.channels import Kind, NominalFrequency
+from pmu.core.errors import InputError
+from pmu.core.table import Table
 from pmu.formats import toml
-from pmu.formats.toml import Table
 from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
 
 Level = Annotated[float, Meta(ge=0, le=1e9)]

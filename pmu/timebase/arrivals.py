@@ -3,7 +3,7 @@
 from collections import deque
 from statistics import median
 
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.utc import NS_PER_S
 from pmu.timebase.train import MAX_CLOCK_ERROR_PPM
 
 _RATE_SECONDS, _LEAST_RATE_SECONDS = 240, 10

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Protocol
 
-from pmu.timebase.mapping import NS_PER_S, TimeBase
+from pmu.core.utc import NS_PER_S, TimeBase
 
 _LONGEST_WAIT_NS = NS_PER_S // 10  # a read returns this soon, so that the daemon can stop
 _STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40

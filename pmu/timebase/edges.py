@@ -11,10 +11,10 @@ from statistics import median
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.utc import NS_PER_S
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.sampling import Edge
 
 MIN_WIDTH_SAMPLES = 24

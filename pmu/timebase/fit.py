@@ -13,9 +13,9 @@ from statistics import median
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
+from pmu.core.utc import NS_PER_S, nearest_second
 from pmu.timebase.edges import Pulse
-from pmu.timebase.mapping import NS_PER_S, nearest_second
 
 WINDOW_PULSES = 32
 _JITTER_NS = 30.0  # expected of a receiver

@@ -5,11 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmu.stream.block import Block, cut
-from pmu.timebase.arrivals import SLIP_NS, Arrivals
-from pmu.timebase.fit import Reading
-from pmu.timebase.leaps import Leaps
-from pmu.timebase.mapping import (
+from pmu.core.utc import (
     NS_PER_S,
     TimeBase,
     TimeQuality,
@@ -17,6 +13,10 @@ from pmu.timebase.mapping import (
     nearest_second,
     timebase_through,
 )
+from pmu.stream.block import Block, cut
+from pmu.timebase.arrivals import SLIP_NS, Arrivals
+from pmu.timebase.fit import Reading
+from pmu.timebase.leaps import Leaps
 from pmu.timebase.methods import Method
 from pmu.timebase.references import References
 from pmu.timebase.sampling import TimeSettings

@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.utc import DAY_NS, NS_PER_S, Leap
 from pmu.formats.text import decode, read_small_file
-from pmu.timebase.mapping import DAY_NS, NS_PER_S, Leap
 
 SYSTEM_LIST = Path("/usr/share/zoneinfo/leap-seconds.list")
 _NTP_TO_UNIX_S = 2_208_988_800

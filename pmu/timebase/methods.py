@@ -4,10 +4,10 @@ import math
 from collections import deque
 from typing import Protocol
 
+from pmu.core.utc import NS_PER_S
 from pmu.stream.block import Block
 from pmu.timebase.edges import EdgeFinder
 from pmu.timebase.fit import ClockFit, Reading
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.survey import PulseSurvey
 from pmu.timebase.train import PulseTrain
 

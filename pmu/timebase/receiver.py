@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.utc import NS_PER_S
 
 # A sentence trails its second by up to this. Some receivers take 0.7 s.
 SENTENCE_DELAY_NS = 9 * NS_PER_S // 10

@@ -12,11 +12,11 @@ from itertools import pairwise
 from statistics import median
 from typing import Any
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality, nearest_second, timebase_through
 from pmu.stream.block import Block, cut
 from pmu.timebase.edges import Pulse
 from pmu.timebase.fit import WINDOW_PULSES, ClockFit, Reading, Tick
-from pmu.timebase.mapping import NS_PER_S, TimeBase, TimeQuality, nearest_second, timebase_through
 from pmu.timebase.sampling import DEFAULT_DRIFT_PPM_PER_S, Edge, TimeSettings
 from pmu.timebase.survey import PulseSurvey
 from pmu.timebase.train import MAX_CLOCK_ERROR_PPM, PulseTrain, seconds_apart

@@ -7,9 +7,9 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
+from pmu.core.utc import NS_PER_S, nearest_second
 from pmu.timebase.clock import HostClock
 from pmu.timebase.leaps import Leaps
-from pmu.timebase.mapping import NS_PER_S, nearest_second
 from pmu.timebase.receiver import GpsStatus, Mark, Receiver
 
 _VOTES = 3  # a gpsd that thaws tells a few old times as new

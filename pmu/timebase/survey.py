@@ -5,9 +5,9 @@ from typing import get_args
 
 import numpy as np
 
+from pmu.core.utc import NS_PER_S
 from pmu.stream.block import Block, cut
 from pmu.timebase.edges import MIN_WIDTH_SAMPLES, EdgeFinder, Pulse
-from pmu.timebase.mapping import NS_PER_S
 from pmu.timebase.sampling import Edge
 
 _SCAN_S = 0.2

@@ -8,7 +8,7 @@ from scipy.io import wavfile
 
 from pmu.analysis.options import Options
 from pmu.analysis.results import analyze
-from pmu.quality.settings import QualitySettings
+from pmu.core.quality_settings import QualitySettings
 from tests.browser import rendered
 from tests.records import write_record
 from tests.signals import cosines, times

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.analysis.itic import Point
-from pmu.analysis.trends import Trend
+from pmu.reporting.itic import Point
+from pmu.reporting.trends import Trend
 
 
 @given(

@@ -18,7 +18,7 @@ from pmu.archive import cluster
 from pmu.archive.job import analyze_archive
 from pmu.archive.processes import on_processes
 from pmu.archive.task import perform
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.waveform import unwatched
 from tests.conftest import assert_refused, pmu
 from tests.daemon.clients import wait_for

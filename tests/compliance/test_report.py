@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pmu.records import Flag
+from pmu.core.records import Flag
 from tests.browser import rendered
 from tests.conftest import ROOT, assert_refused, called
 from tests.history.stored import DAY_S, START_S, event, packer, series, store

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from msgspec.structs import astuple
 
 from pmu.config.station import load_station
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.synth.scenario import load_scenario
 from tests.clock import FreeClock
 from tests.conftest import ROOT

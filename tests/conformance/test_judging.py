@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from pmu.formats.toml import Table
+from pmu.core.table import Table
 from pmu.phasor.estimators import METHODS, Method, default
 from pmu.phasor.estimators.base import Estimator
 from tests.conformance.running import failed, run

@@ -6,9 +6,9 @@ import subprocess
 import numpy as np
 import pytest
 
+from pmu.core.records import NO_FLAGS, Aggregate
 from pmu.modes.estimate import estimate
 from pmu.modes.records import Series, Update
-from pmu.records import NO_FLAGS, Aggregate
 from tests.conftest import ROOT, tool
 from tests.daemon.clients import CFG2, get, tshark, wait_for
 from tests.signals import EPOCH_S, LOCKED

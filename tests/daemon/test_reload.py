@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from pmu.errors import DeviceError
+from pmu.core.errors import DeviceError
 from pmu_drivers.simulated import SimulatedDaq
 from tests.daemon.clients import (
     CFG2,

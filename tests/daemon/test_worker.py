@@ -3,9 +3,9 @@ from itertools import takewhile
 
 import numpy as np
 
+from pmu.core.records import SpectrumReport
 from pmu.daemon.worker import Worker
 from pmu.outputs.incidents import Incidents
-from pmu.records import SpectrumReport
 from tests.clock import FreeClock
 from tests.signals import blocks, cosines, times, voltage_plan
 

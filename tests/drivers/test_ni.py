@@ -8,8 +8,8 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 
-from pmu.errors import InputError
-from pmu.records import Flag
+from pmu.core.errors import InputError
+from pmu.core.records import Flag
 from pmu.sources.registry import find_devices
 from pmu.timebase.clock import HostStatus
 from tests.clock import FreeClock, SteppedClock

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pmu.core.records import NO_FLAGS, Event
 from pmu.events import capture
 from pmu.events.capture import Capturer, Reach
-from pmu.records import NO_FLAGS, Event
 from tests.signals import EPOCH_NS, LOCKED, blocks
 
 RATE_HZ = 1000 / 3

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.fit.record import Record
 from pmu.fit.result import fit
 from pmu.fit.scenario import as_toml

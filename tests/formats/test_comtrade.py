@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.channels import Channel
-from pmu.errors import InputError
+from pmu.core.channels import Channel
+from pmu.core.errors import InputError
 from pmu.formats.comtrade.reader import Comtrade
 from pmu.formats.comtrade.writer import ComtradeWriter
 from pmu.formats.waveform import Hints

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.sheets.reader import Sheet
 
 START_S = 1_773_532_798  # 14 March 2026, 23:59:58 UTC

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.timestamps import Timestamps
 
 

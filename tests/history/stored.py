@@ -6,11 +6,11 @@ from contextlib import closing
 
 import numpy as np
 
-from pmu.channels import Channel, reference_rows
+from pmu.core.channels import Channel, reference_rows
+from pmu.core.plan import Plan
+from pmu.core.records import NO_FLAGS, Aggregate, Event, Values
 from pmu.history.packing import Packer
 from pmu.history.writer import Writer
-from pmu.plan import Plan
-from pmu.records import NO_FLAGS, Aggregate, Event, Values
 from tests.conftest import called
 from tests.signals import LOCKED
 

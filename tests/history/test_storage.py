@@ -11,7 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.utc import TimeBase, TimeQuality
 from pmu.events.capture import Capture
 from pmu.formats.moments import parse_duration, parse_moment
 from pmu.history.reader import History
@@ -19,7 +20,6 @@ from pmu.history.schema import PhasorRow
 from pmu.history.settings import HistorySettings
 from pmu.history.waveforms import Waveforms
 from pmu.history.writer import Writer
-from pmu.timebase.mapping import TimeBase, TimeQuality
 from tests.conftest import ROOT, assert_refused, called
 from tests.history.stored import DAY_S, START_S, column, event, exported, packer, series, store
 

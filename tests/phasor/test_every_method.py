@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmu import InputError, PhasorStream
+from pmu.core.records import Flag
+from pmu.core.utc import TimeBase
 from pmu.phasor.estimators.windows import WindowName
 from pmu.pipeline import Pipeline
-from pmu.records import Flag
 from pmu.stream.block import Block
-from pmu.timebase.mapping import TimeBase
 from tests.signals import (
     EPOCH_NS,
     LOCKED,

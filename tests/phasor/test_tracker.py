@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmu.records import Flag
+from pmu.core.records import Flag
 from tests.signals import SHIFTS, cosines, measure, times, tve, voltage_plan
 
 TAU = 2 * np.pi

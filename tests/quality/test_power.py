@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from pmu.channels import Channel, reference_rows
-from pmu.plan import Plan
-from pmu.quality.wiring import Wiring
+from pmu.core.channels import Channel, reference_rows
+from pmu.core.plan import Plan
+from pmu.core.wiring import Wiring
 from tests.signals import TO_EVEN_HOUR_S, blocks, quality_of, spectra, times
 
 RATE_HZ = 50_000 / 7

@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from pmu.analysis.options import Options
 from pmu.analysis.results import analyze
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.quality_settings import QualitySettings
 from pmu.fit.record import read_record
 from pmu.formats.waveform import unwatched
-from pmu.quality.settings import QualitySettings
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
 from tests.cli.test_analyze import read_table

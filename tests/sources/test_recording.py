@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pmu.analysis.options import Options, plan_for
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.pipeline import Pipeline
 from pmu.sources.recording import Recording
 from tests.records import CHANNELS, START_S, three_phase, write_record

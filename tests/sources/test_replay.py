@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from pmu.core.errors import InputError
 from pmu.driver import Context
-from pmu.errors import InputError
 from pmu.sources.registry import open_source
 from tests.signals import times
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import wavfile
 
 from pmu.analysis.options import Options, plan_for
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.pipeline import Pipeline
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 from scipy.integrate import cumulative_trapezoid
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.toml import convert
 from pmu.synth.model import Signal
 from pmu.synth.scenario import Scenario, load_scenario, shipped_scenarios

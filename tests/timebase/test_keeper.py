@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pmu.acquisition import Acquisition
-from pmu.records import Flag
+from pmu.core.records import Flag
 from pmu.timebase.clock import HostStatus
 from pmu.timebase.receiver import GpsStatus
 from tests.clock import FreeClock

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.timebase.clock import HostStatus
 from pmu.timebase.leaps import Leaps, read_leap_list
 from tests.clock import FreeClock

@@ -7,12 +7,12 @@ from itertools import accumulate
 
 from msgspec import Struct
 
+from pmu.core.utc import NS_PER_S, frame_time_ns
 from pmu.formats.c37118.configuration import Cfg3Decoder, decode_cfg2
 from pmu.formats.c37118.data import DataCodec, Values
 from pmu.formats.c37118.envelope import ENVELOPE_BYTES, Frame, FrameError, FrameType
 from pmu.formats.c37118.layout import Layout
 from pmu.formats.c37118.status import DataError, Stat, stat_of, word_of
-from pmu.timebase.mapping import NS_PER_S, frame_time_ns
 
 # Of data that waits for its configuration, which a spontaneous stream sends once a minute.
 _MAX_HELD_BYTES, _OVERHEAD_BYTES = 2**26, 256

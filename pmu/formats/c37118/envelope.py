@@ -9,7 +9,7 @@ from itertools import chain
 
 from msgspec import Struct
 
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.utc import NS_PER_S
 
 TIME_BASE = 1_000_000  # of the frames that we make
 MAX_FRAME_BYTES = 0xFFFF

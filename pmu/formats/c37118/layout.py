@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 
-from pmu.channels import Kind
+from pmu.core.channels import Kind
 
 PHUNIT_STEP = 1e-5  # volts or amperes for each count, in CFG-1 and CFG-2
 NOWHERE = (math.inf, math.inf, math.inf)

@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from pmu.timebase.mapping import Leap, TimeQuality
+from pmu.core.utc import Leap, TimeQuality
 
 CHANGE_NOTICE_S = 60  # how long the change bit is up before a configuration changes
 

@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pmu.core.records import FRAME_FLAGS, Flag, PhasorFrame
+from pmu.core.utc import TimeQuality
 from pmu.formats.c37118.configuration import encode_cfg2, encode_cfg3
 from pmu.formats.c37118.data import DataCodec, Values
 from pmu.formats.c37118.envelope import TIME_BASE, Frame, FrameType, encode, stamp_at
 from pmu.formats.c37118.layout import DigitalWord, Format, Layout, Pmu
 from pmu.formats.c37118.status import DataError, Stat, time_flags
-from pmu.records import FRAME_FLAGS, Flag, PhasorFrame
-from pmu.timebase.mapping import TimeQuality
 
 _OVERFLOW_BIT, _ANALOG_FLAGGED_BIT, _REPLAYED_BIT, _SIMULATED_BIT = 12, 13, 14, 15
 _FLOATS = Format.FLOAT_PHASORS | Format.FLOAT_ANALOGS | Format.FLOAT_FREQUENCY

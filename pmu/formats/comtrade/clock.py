@@ -3,9 +3,9 @@
 import re
 from datetime import UTC, datetime
 
+from pmu.core.utc import NS_PER_S
 from pmu.formats.comtrade.lines import Lines
 from pmu.formats.waveform import DateOrder
-from pmu.timebase.mapping import NS_PER_S
 
 # Some recorders part the fraction by a comma or a colon, or by nothing.
 _DATE_TIME = re.compile(

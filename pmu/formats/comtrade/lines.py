@@ -2,7 +2,7 @@
 
 import math
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.text import printable
 
 

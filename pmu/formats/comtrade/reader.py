@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.formats.comtrade.header import parse_header
 from pmu.formats.comtrade.rows import read_rows
 from pmu.formats.comtrade.timeline import NoTimestampsError, Timeline, read_timeline

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmu._kernels.rows import unpack
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.formats.comtrade.header import VALUE_TYPES, Header
 from pmu.formats.plain import field_count, pieces, plain_columns
 from pmu.formats.text import printable, unicode_encoding

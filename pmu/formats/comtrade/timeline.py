@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.formats.comtrade.header import Header
 from pmu.formats.comtrade.rows import Rows
 from pmu.formats.spool import Spool

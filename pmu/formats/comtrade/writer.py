@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import UNITS, Channel
+from pmu.core.arrays import Floats
+from pmu.core.channels import UNITS, Channel
+from pmu.core.utc import TimeBase
 from pmu.formats.c37118.status import clock_code
 from pmu.formats.comtrade.rows import row_type
 from pmu.formats.moments import moment
 from pmu.formats.text import printable
 from pmu.stream.block import Block
-from pmu.timebase.mapping import TimeBase
 
 MAX_ROWS = 2**32 - 1
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 
-from pmu.errors import InputError
+from pmu.core.errors import InputError
 from pmu.formats.sheets.cells import is_blank, is_value, number, split_rows
 from pmu.formats.sheets.headings import TIME_HEADING, Column, Row, heading_rows, name_columns
 from pmu.formats.sheets.times import is_stamp, number_scale

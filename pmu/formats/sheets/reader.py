@@ -11,8 +11,8 @@ from typing import TextIO
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
 from pmu.formats.plain import MAX_LINE_LETTERS, field_count, pieces, plain_columns
 from pmu.formats.sheets.cells import is_blank, number, split_rows
 from pmu.formats.sheets.layout import find_layout

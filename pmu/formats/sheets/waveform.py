@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Floats
+from pmu.core.errors import InputError
+from pmu.core.utc import NS_PER_S
 from pmu.formats.sheets.cells import number
 from pmu.formats.sheets.layout import Layout
 from pmu.formats.sheets.reader import Sheet
@@ -27,7 +28,6 @@ from pmu.formats.waveform import (
     rows_at_once,
     unwatched,
 )
-from pmu.timebase.mapping import NS_PER_S
 
 _LEADING = 4  # the columns in which a time with no heading is looked for
 _STATED_RATE = re.compile(

@@ -7,15 +7,16 @@ import threading
 from contextlib import ExitStack
 
 from pmu.config.streams import Stream
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.core.records import PhasorFrame
+from pmu.formats.text import endpoint
 from pmu.outputs.c37118.clients import Clients
 from pmu.outputs.c37118.frames import Frames
 from pmu.outputs.c37118.spontaneous import Spontaneous
 from pmu.outputs.c37118.tcp import Connection
 from pmu.outputs.c37118.udp import CommandPort, DataChannels
-from pmu.outputs.listening import endpoint, listen, listen_udp
+from pmu.outputs.sockets import listen, listen_udp
 from pmu.outputs.state import State, StreamState
-from pmu.records import PhasorFrame
 from pmu.timebase.clock import Clock
 
 _TEND_INTERVAL_S = 0.1

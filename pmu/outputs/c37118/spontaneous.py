@@ -5,12 +5,12 @@ import socket
 import struct
 
 from pmu.config.outputs import Destination
+from pmu.core.utc import NS_PER_S
 from pmu.formats.c37118.envelope import FrameType
 from pmu.outputs.c37118.frames import Frames
 from pmu.outputs.c37118.udp import report_unsent
 from pmu.outputs.incidents import Incidents
-from pmu.outputs.listening import udp_socket
-from pmu.timebase.mapping import NS_PER_S
+from pmu.outputs.sockets import udp_socket
 
 
 class Spontaneous:

@@ -4,10 +4,10 @@ import asyncio
 import socket
 from typing import cast
 
+from pmu.core.utc import NS_PER_S
 from pmu.formats.c37118.envelope import FrameSplitter, FrameType
 from pmu.outputs.c37118.clients import MAX_COMMAND_BYTES, Client, Clients
 from pmu.outputs.c37118.udp import DataChannels
-from pmu.timebase.mapping import NS_PER_S
 
 _READ_BYTES = 512  # small, so that a flood from one client leaves turns for the rest
 _LONGEST_STALL_NS = 60 * NS_PER_S

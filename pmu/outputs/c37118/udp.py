@@ -6,11 +6,12 @@ import socket
 from contextlib import suppress
 from typing import Any
 
+from pmu.core.utc import NS_PER_S
 from pmu.formats.c37118.envelope import Frame, FrameSplitter, FrameType
+from pmu.formats.text import endpoint
 from pmu.outputs.c37118.clients import MAX_COMMAND_BYTES, Client, Clients, client_name
 from pmu.outputs.incidents import Incidents
-from pmu.outputs.listening import endpoint, udp_socket
-from pmu.timebase.mapping import NS_PER_S
+from pmu.outputs.sockets import udp_socket
 
 _FORGET_NS = 60 * NS_PER_S  # a client that has neither data nor commands for so long has gone
 _READ_BYTES = 4 * MAX_COMMAND_BYTES

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pmu.analysis.trends import Trend
+from pmu.core.plan import Plan
+from pmu.core.records import Aggregate, Flag, PhasorFrame
+from pmu.core.utc import NS_PER_S
 from pmu.formats.quality_fields import QualityFields
 from pmu.formats.tables import polar
 from pmu.outputs.modes import modes_fields
@@ -16,9 +18,7 @@ from pmu.outputs.page.recent import TREND_S
 from pmu.outputs.state import State
 from pmu.outputs.status import status_fields
 from pmu.outputs.terminal import describe_time
-from pmu.plan import Plan
-from pmu.records import Aggregate, Flag, PhasorFrame
-from pmu.timebase.mapping import NS_PER_S
+from pmu.reporting.trends import Trend
 
 Fields = dict[str, Any]
 

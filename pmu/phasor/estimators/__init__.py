@@ -7,8 +7,10 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from pmu.errors import InputError
-from pmu.formats.toml import Table, convert
+from pmu.core.errors import InputError
+from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
+from pmu.core.table import Table
+from pmu.formats.toml import convert
 from pmu.phasor.estimators import (
     ackermann,
     alternating_kalman,
@@ -24,7 +26,6 @@ from pmu.phasor.estimators import (
 )
 from pmu.phasor.estimators.annex import Annex
 from pmu.phasor.estimators.base import Estimator
-from pmu.plan import DEFAULT_ESTIMATOR, Plan
 
 # The `[estimators.NAME]` tables. One with a `method` makes a new name; others tune their own.
 Tables = Mapping[str, dict[str, Any]]

@@ -7,8 +7,9 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes
-from pmu.errors import InputError
+from pmu.core.arrays import Complexes
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.formats.toml import convert
 from pmu.phasor.estimators import kalman, lqg
 from pmu.phasor.estimators.observer import Design, Observer, with_gain
@@ -19,7 +20,6 @@ from pmu.phasor.estimators.taylor_model import (
     TaylorModel,
     TaylorSettings,
 )
-from pmu.plan import Plan
 
 # Damping, and natural frequency over half the sample rate, at 16 samples a cycle: §3.3.
 _THESIS = {0: [(0.5, 0.3)], 2: [(0.33, 0.2), (0.45, 0.18), (0.4, 0.13)]}

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
 from pmu.phasor.estimators.least_squares import LeastSquares
 from pmu.phasor.estimators.rls import Settings, outwards
 from pmu.phasor.estimators.taylor_model import TaylorModel
-from pmu.plan import Plan
 
 _IGNORANCE = 1e6  # the deviation of the first guess, which is zero
 

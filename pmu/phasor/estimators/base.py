@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmu._kernels.phasor import Polynomial, angle_derivatives
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.standard import TRACKING_RANGE
 from pmu.phasor.window import Instant
 
-TRACKING_RANGE = 0.18  # around nominal: IEC 61000-4-30's 15 %, and room to spare
 LONGEST_SHORT_CYCLES = 3.5  # a longer window's filters may pass too little to find the signal by
 
 

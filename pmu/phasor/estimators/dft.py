@@ -11,14 +11,14 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes, Floats
-from pmu.formats.toml import Table
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
+from pmu.core.table import Table
 from pmu.phasor.estimators.base import Fit, Unsteered
 from pmu.phasor.estimators.fir import Fir, delayed
 from pmu.phasor.estimators.grid import centred, grid_for
 from pmu.phasor.estimators.taylor_model import SamplesPerCycle
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 
 class Settings(Table, frozen=True, kw_only=True):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmu._kernels import fir as kernel
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
 
 
 class Fir:

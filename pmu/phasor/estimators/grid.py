@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
 from pmu.phasor.window import Instant
 from pmu.stream.interpolation import interpolate
 

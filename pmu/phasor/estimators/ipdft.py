@@ -11,16 +11,17 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes, Floats
-from pmu.formats.toml import Table
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
+from pmu.core.standard import TRACKING_RANGE
+from pmu.core.table import Table
 from pmu.phasor.estimators import windows
-from pmu.phasor.estimators.base import TRACKING_RANGE, Fit, Unsteered
+from pmu.phasor.estimators.base import Fit, Unsteered
 from pmu.phasor.estimators.dft import dirichlet, without_image
 from pmu.phasor.estimators.fir import Fir, delayed
 from pmu.phasor.estimators.grid import centred, grid_for
 from pmu.phasor.estimators.taylor_model import SamplesPerCycle
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 _MAX_ROUNDS = 30
 _CLOSE_BINS = 1e-9

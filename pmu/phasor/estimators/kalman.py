@@ -9,7 +9,8 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
 from pmu.phasor.estimators.observer import Design, Observer, with_gain
 from pmu.phasor.estimators.taylor_model import (
     FOURIER_HARMONICS,
@@ -17,7 +18,6 @@ from pmu.phasor.estimators.taylor_model import (
     TaylorModel,
     TaylorSettings,
 )
-from pmu.plan import Plan
 
 Variance = Annotated[float, Meta(ge=1e-12, le=1e12)]
 _DOUBLINGS = 20  # a million steps, which is past the longest memory that is allowed

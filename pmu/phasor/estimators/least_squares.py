@@ -8,8 +8,9 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes, Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.phasor.estimators import windows
 from pmu.phasor.estimators.base import Fit
 from pmu.phasor.estimators.fir import Fir
@@ -21,7 +22,6 @@ from pmu.phasor.estimators.taylor_model import (
     refuse_noise_gain,
 )
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 MAX_WINDOW_SAMPLES = 2049
 _REMEDY = "raise cycles or lower order"

@@ -9,12 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
-from pmu.errors import InputError
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
 from pmu.phasor.estimators import kalman
 from pmu.phasor.estimators.observer import MAX_MEMORY_CYCLES, Design, Observer, stable_loop
 from pmu.phasor.estimators.taylor_model import FOURIER_HARMONICS, FourierHarmonics, TaylorModel
-from pmu.plan import Plan
 
 _MAX_CONDITION = 1e7  # of the calibration
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 # Corners of (frequency, error allowed), joined by straight lines on logarithmic axes.
 Mask = Sequence[tuple[float, float]]

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
-from pmu.formats.toml import Table
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
+from pmu.core.table import Table
 from pmu.phasor.estimators.base import Fit, Unsteered
 from pmu.phasor.estimators.dft import dirichlet, one_cycle, without_image
 from pmu.phasor.estimators.fir import Fir, delayed
 from pmu.phasor.estimators.grid import centred, grid_for
 from pmu.phasor.estimators.taylor_model import SamplesPerCycle
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 _MAX_ROUNDS = 12
 _CLOSE_HZ = 1e-7

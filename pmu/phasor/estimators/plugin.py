@@ -6,11 +6,11 @@ from importlib.metadata import EntryPoint, entry_points
 import numpy as np
 
 from pmu import estimator as public
-from pmu.errors import InputError
-from pmu.formats.toml import Table
+from pmu.core.errors import InputError
+from pmu.core.plan import Plan
+from pmu.core.table import Table
 from pmu.phasor.estimators.base import Fit, Unsteered
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 MAX_REACH_S = 2.0
 

@@ -5,12 +5,12 @@ The recursion's gains do not depend on the signal. So it runs once, on the taps 
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats, Indices
+from pmu.core.arrays import Complexes, Floats, Indices
+from pmu.core.plan import Plan
 from pmu.phasor.estimators import least_squares
 from pmu.phasor.estimators.grid import centred
 from pmu.phasor.estimators.taylor_model import Order, TaylorModel
 from pmu.phasor.estimators.windows import WindowName
-from pmu.plan import Plan
 
 _START_CONDITION = 1e3  # the recursion keeps the rounding errors that it starts with
 

@@ -12,19 +12,13 @@ from functools import cache, lru_cache
 import numpy as np
 
 from pmu._kernels.phasor import Polynomial, angle_derivatives
-from pmu.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.plan import Plan
+from pmu.core.standard import TRACKING_RANGE
 from pmu.phasor.estimators import least_squares, windows
-from pmu.phasor.estimators.base import (
-    LONGEST_SHORT_CYCLES,
-    TRACKING_RANGE,
-    Estimator,
-    Fit,
-    Unsteered,
-    taylor_fit,
-)
+from pmu.phasor.estimators.base import LONGEST_SHORT_CYCLES, Estimator, Fit, Unsteered, taylor_fit
 from pmu.phasor.estimators.taylor_model import TaylorModel
 from pmu.phasor.window import Instant
-from pmu.plan import Plan
 
 _POINTS_PER_CYCLE = 4096
 _TRIAL_SAMPLES_PER_CYCLE = 32  # more make a design no sounder

@@ -13,9 +13,9 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from pmu.arrays import Complexes, Floats
-from pmu.errors import InputError
-from pmu.formats.toml import Table
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.errors import InputError
+from pmu.core.table import Table
 from pmu.phasor.estimators.base import Fit, Unsteered, taylor_fit
 from pmu.phasor.estimators.grid import CLEAN_SHARE, Grid
 

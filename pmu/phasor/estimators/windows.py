@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 WindowName = Literal["rectangular", "hann", "hamming", "blackman", "kaiser", "tukey", "spline"]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmu.formats.pages import BLUE, GREY, ORANGE, RED, Figure, figure
+from pmu.reporting.pages import BLUE, GREY, ORANGE, RED, Figure, figure
 
 MAX_PLOTTED, MAX_LISTED = 1000, 100
 HEADINGS = ("Duration (s)", "Extreme (%)", "ITIC")

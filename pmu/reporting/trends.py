@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmu.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices
 
 _ALL = slice(None)
 

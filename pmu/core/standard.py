@@ -1,8 +1,10 @@
-"""What IEC/IEEE 60255-118-1 asks of a class, as far as the estimators and the daemon need it."""
+"""What the standards ask of a measurement, as far as the estimators and the daemon need it."""
 
 from typing import Literal
 
 PerformanceClass = Literal["P", "M"]
+
+TRACKING_RANGE = 0.18  # around nominal: IEC 61000-4-30's 15 %, and room to spare
 
 
 def frequency_range_hz(performance_class: PerformanceClass, frame_rate: int) -> float:

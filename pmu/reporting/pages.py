@@ -14,7 +14,7 @@ from urllib.parse import quote
 import msgspec
 import numpy as np
 
-from pmu.arrays import Floats
+from pmu.core.arrays import Floats
 
 BLUE, ORANGE, GREY, RED = "#1f5fae", "#d9730d", "#8792a2", "#c0392b"
 COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", RED, "#17a2b8", "#7f6000", "#d1589b", "#566")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmu.arrays import Floats
-from pmu.channels import LETTERS, PHASES, Channel, Kind, circuits, deltas, phase_sets, supplies
+from pmu.core.arrays import Floats
+from pmu.core.channels import LETTERS, PHASES, Channel, Kind, circuits, deltas, phase_sets, supplies
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """How long to wait before starting again what has failed: a device, or a process."""
 
-from pmu.timebase.mapping import NS_PER_S
+from pmu.core.utc import NS_PER_S
 
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 30 * NS_PER_S
 _HEALTHY_NS = 60 * NS_PER_S  # a run this long earns the short pause again

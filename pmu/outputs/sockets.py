@@ -5,7 +5,8 @@ import os
 import socket
 
 from pmu.config.outputs import Listener
-from pmu.errors import InputError
+from pmu.core.errors import InputError
+from pmu.formats.text import endpoint
 
 
 def family_of(address: str) -> socket.AddressFamily:
@@ -51,7 +52,3 @@ def cannot_listen(
     if code in (errno.EADDRNOTAVAIL, errno.ENODEV):
         return InputError(f"{key}.address: {address} is not an address of this machine")
     return InputError(f"{key}.{port_key}: cannot listen on {where}: {os.strerror(code or 0)}")
-
-
-def endpoint(address: str, port: int) -> str:
-    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"

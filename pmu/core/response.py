@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pmu.arrays import Complexes, Floats
-from pmu.channels import Channel, Response
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.channels import Channel, Response
 
 
 def gain_at(response: Response, frequency_hz: float) -> float:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmu.arrays import Complexes
-from pmu.channels import PhaseSet
+from pmu.core.arrays import Complexes
+from pmu.core.channels import PhaseSet
 
 _A = np.exp(2j * np.pi / 3)
 FORTESCUE = np.array([[1, _A, _A**2], [1, _A**2, _A], [1, 1, 1]]) / 3

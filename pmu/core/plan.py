@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from pmu.channels import Channel, Kind, PhaseSet, phase_sets
-from pmu.quality.settings import QualitySettings
-from pmu.standard import PerformanceClass
+from pmu.core.channels import Channel, Kind, PhaseSet, phase_sets
+from pmu.core.quality_settings import QualitySettings
+from pmu.core.standard import PerformanceClass
 
 if TYPE_CHECKING:
-    from pmu.quality.wiring import Wiring
+    from pmu.core.wiring import Wiring
 
 MAX_CHANNELS = 256
 MAX_FRAME_RATE = 240
@@ -36,7 +36,7 @@ class Plan:
 
     @cached_property
     def wiring(self) -> "Wiring":
-        from pmu.quality.wiring import Wiring  # late: the command line starts without NumPy
+        from pmu.core.wiring import Wiring  # late: the command line starts without NumPy
 
         return Wiring(self.channels)
 

@@ -3,7 +3,7 @@ from fractions import Fraction
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmu.timebase.mapping import TimeBase, first_frame_from, frame_time_ns
+from pmu.core.utc import TimeBase, first_frame_from, frame_time_ns
 from tests.signals import EPOCH_NS, EPOCH_S, LOCKED
 
 rates = st.sampled_from([400.0, 15360.0, 50000 / 3, 30707.244140625, 250000.0])

@@ -11,8 +11,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from pmu.arrays import Complexes, Floats
-from pmu.timebase.mapping import TimeQuality
+from pmu.core.arrays import Complexes, Floats
+from pmu.core.utc import TimeQuality
+
+MAX_ORDER = 50  # of harmonics
 
 
 class Flag(IntFlag):
@@ -76,7 +78,7 @@ class Values:
     harmonics: Floats  # by channel and order, 0 to 50
     interharmonics: Floats  # by channel and the order below, 0 to 49
     unbalance_percent: Floats  # by three-phase group: negative and zero sequence
-    power: Floats  # by load, in the columns of `quality.power`
+    power: Floats  # by load, in the columns of `core.power`
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +90,7 @@ class SpectrumReport:
     harmonic_angles_deg: Floats  # by channel and order
     components: tuple[Components | None, ...]  # by channel
     pinst: Floats  # by channel: the highest in the window
-    energy: Floats  # by load, in the columns of `quality.power`
+    energy: Floats  # by load, in the columns of `core.power`
     flags: Flag
     time_quality: TimeQuality
 
