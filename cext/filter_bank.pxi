@@ -1,7 +1,7 @@
 # FIR filters on a carrier, with their taps taken from tables at the samples' true times.
 
 cdef enum:
-    MAX_FILTERS = 4
+    MAX_FILTERS = 3
 
 
 def apply_filters(
@@ -29,6 +29,17 @@ def apply_filters(
 
 
 cdef vectorised run_filters(
+    const Window* window, Rows chosen, Table filters, double half_s, double carrier_hz, Complex* out
+) noexcept nogil:
+    if filters.width == 1:  # as a constant, so that the loops over the filters unroll
+        filter_window(window, chosen, of_width(filters, 1), half_s, carrier_hz, out)
+    elif filters.width == 2:
+        filter_window(window, chosen, of_width(filters, 2), half_s, carrier_hz, out)
+    else:
+        filter_window(window, chosen, of_width(filters, MAX_FILTERS), half_s, carrier_hz, out)
+
+
+cdef inline void filter_window(
     const Window* window, Rows chosen, Table filters, double half_s, double carrier_hz, Complex* out
 ) noexcept nogil:
     cdef Tile[MAX_FILTERS] shapes

@@ -93,6 +93,15 @@ def usable_levels(
     return kept
 
 
+def spread(*series):
+    """From the lowest of all those levels to the highest."""
+    cdef double lowest = INFINITY, highest = -INFINITY, level
+    for levels in series:
+        for level in levels:
+            lowest, highest = min(lowest, level), max(highest, level)
+    return max(highest - lowest, 0)
+
+
 def departures(
     const double[::1] samples,
     const double[::1] periods,

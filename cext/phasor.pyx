@@ -11,7 +11,7 @@ from libc.string cimport memset
 
 import numpy as np
 
-cdef object empty = np.empty, COMPLEX = np.dtype(complex)
+cdef object empty = np.empty, COMPLEX = np.dtype(complex), INDEX = np.dtype(np.intp)
 
 include "lanes.pxi"
 include "products.pxi"

@@ -127,3 +127,24 @@ def harmonic_angles(
 
 cdef inline double angle(Complex value) noexcept nogil:
     return atan2(value.imag, value.real)
+
+
+def accumulate(
+    const double[::1] values, const unsigned char[::1] squares, double weight,
+    double[::1] totals, double[::1] weights,
+):
+    """Add each value that is known, or its square, and count its weight."""
+    with nogil:
+        add_known(&values[0], &squares[0], values.shape[0], weight, &totals[0], &weights[0])
+
+
+cdef vectorised add_known(
+    const double* values, const unsigned char* squares, Py_ssize_t count, double weight,
+    double* totals, double* weights,
+) noexcept nogil:
+    cdef Py_ssize_t n
+    cdef double term
+    for n in range(count):
+        term = values[n] * (values[n] if squares[n] else 1)
+        totals[n] += weight * term if term == term else 0
+        weights[n] += weight if term == term else 0

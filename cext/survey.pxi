@@ -170,9 +170,13 @@ cdef inline double larger(double a, double b) noexcept nogil:
 
 
 cdef object checked_rows(rows, Py_ssize_t channels):
-    if not 0 <= min(rows, default=-1) <= max(rows, default=-1) < channels:
+    cdef Py_ssize_t row = -1
+    for row in rows:
+        if not 0 <= row < channels:
+            break
+    if not 0 <= row < channels:
         raise ValueError(f"expected rows under {channels}, got {rows}")
-    return np.array(rows, np.intp)
+    return np.array(rows, INDEX)
 
 
 cdef vectorised measure_cycles(

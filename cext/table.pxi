@@ -6,6 +6,10 @@ cdef struct Table:
     int width
 
 
+cdef inline Table of_width(Table table, int width) noexcept nogil:
+    return Table(table.values, table.points, width)
+
+
 cdef inline void read_table(
     Table table, double place, double step, Py_ssize_t count, Tile* out
 ) noexcept nogil:

@@ -1,7 +1,7 @@
 # Weighted fit of a polynomial envelope on a carrier, over one window.
 
 cdef enum:
-    MAX_POWERS = 12
+    MAX_POWERS = 7
     MAX_TERMS = 2 * MAX_POWERS  # real and imaginary parts
 
 
@@ -39,6 +39,15 @@ cdef class Polynomial:
 
 
 cdef vectorised fit_polynomial(
+    const Window* window, double carrier_hz, Table weights, double cycles, double* out
+) noexcept nogil:
+    if weights.width == 3:  # as a constant, so that the usual fit's loops unroll
+        fit_window(window, carrier_hz, of_width(weights, 3), cycles, out)
+    else:
+        fit_window(window, carrier_hz, weights, cycles, out)
+
+
+cdef inline void fit_window(
     const Window* window, double carrier_hz, Table weights, double cycles, double* out
 ) noexcept nogil:
     cdef Tile[MAX_POWERS] shapes

@@ -1,3 +1,5 @@
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ def usable_levels(
     times_ns: NDArray[np.longlong],
     levels: Floats,
 ) -> int: ...
+def spread(*series: Iterable[float]) -> float: ...
 def departures(
     samples: Floats, periods: Floats, spacing: float, first: int, least: float, out: Floats
 ) -> int: ...

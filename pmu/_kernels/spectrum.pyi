@@ -14,3 +14,6 @@ def subgroups(
 def harmonic_angles(
     spectrum: Complexes, cycles: int, present: Bools, reference: int, out: Floats
 ) -> None: ...
+def accumulate(
+    values: Floats, squares: Bools, weight: float, totals: Floats, weights: Floats
+) -> None: ...

@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from pmu._kernels.half_cycles import spread
 from pmu.events.half_cycles import Cycle, Cycles
 from pmu.events.span import Span
 
@@ -20,8 +21,7 @@ class RapidChange:
 
     def stays_steady(self, phase: int, levels: list[float]) -> bool:
         """A quick test: if it holds, those levels start nothing."""
-        every = [*self._levels[phase], *levels]
-        return not every or max(every) - min(every) <= self._threshold
+        return spread(self._levels[phase], levels) <= self._threshold
 
     def skip(self, cycles: Cycles) -> None:
         self._keep(cycles.phase, cycles.levels, cycles.times_ns(0))

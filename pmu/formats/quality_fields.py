@@ -11,6 +11,8 @@ from pmu.core.records import Aggregate, Components, Event, SpectrumReport, Value
 
 Fields = dict[str, Any]
 
+_COMMON = ("rms", "dc", "thd", "harmonics", "interharmonics")
+
 
 class QualityFields:
     def __init__(self, plan: Plan) -> None:
@@ -50,21 +52,21 @@ class QualityFields:
 
     def _values(self, values: Values, energy: Floats, flicker: dict[str, Floats]) -> Fields:
         by_kind = {"voltage": flicker, "current": {"tdd": values.tdd_percent}}
-        common = {
-            "rms": values.rms,
-            "dc": values.dc,
-            "thd": values.thd_percent,
-            "harmonics": values.harmonics,
-            "interharmonics": values.interharmonics,
-        }
-        channels = {
-            channel.name: {
-                key: of[row].tolist() for key, of in (common | by_kind[channel.kind]).items()
-            }
-            for row, channel in enumerate(self._channels)
-        }
+        common = (
+            values.rms,
+            values.dc,
+            values.thd_percent,
+            values.harmonics,
+            values.interharmonics,
+        )
+        rows = zip(self._channels, *(each.tolist() for each in common), strict=True)
+        channels = {}
+        for row, (channel, *numbers) in enumerate(rows):
+            channels[channel.name] = fields = dict(zip(_COMMON, numbers, strict=True))
+            for key, of in by_kind[channel.kind].items():
+                fields[key] = of.item(row)
         ratios = zip(self._wiring.groups, values.unbalance_percent.tolist(), strict=True)
-        loads = zip(self._wiring.loads, values.power, energy, strict=True)
+        loads = zip(self._wiring.loads, values.power, energy.tolist(), strict=True)
         return {
             "channels": channels,
             "unbalance": {g.name: {"negative": u2, "zero": u0} for g, (u2, u0) in ratios},
@@ -80,13 +82,13 @@ def _components(found: Components) -> list[Fields]:
     ]
 
 
-def _power(row: Floats, energy: Floats) -> Fields:
+def _power(row: Floats, energy: list[float]) -> Fields:
     true_factor, displacement_factor = power.power_factors(row)
     return {
-        "active": float(row[power.ACTIVE]),
-        "reactive": float(row[power.REACTIVE]),
-        "apparent": float(row[power.APPARENT]),
+        "active": row.item(power.ACTIVE),
+        "reactive": row.item(power.REACTIVE),
+        "apparent": row.item(power.APPARENT),
         "power_factor": true_factor,
         "displacement_power_factor": displacement_factor,
-        "energy": dict(zip(power.ENERGY_COLUMNS, energy.tolist(), strict=True)),
+        "energy": dict(zip(power.ENERGY_COLUMNS, energy, strict=True)),
     }

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import fields
+from operator import attrgetter
 
 import numpy as np
 
+from pmu._kernels.spectrum import accumulate
 from pmu.core.arrays import Floats
 from pmu.core.records import NO_FLAGS, Aggregate, Flag, Interval, SpectrumReport, Values
 from pmu.core.utc import NS_PER_S, TimeQuality, worse
@@ -19,6 +21,7 @@ _MAX_MISSING_S = 0.5  # a record that just spans the interval loses part of a wi
 _MIN_PST_COVERAGE = 0.95
 _SIGNED = ("dc", "power")  # these are means; the rest are root mean squares
 _NAMES = [field.name for field in fields(Values)]
+_ARRAYS = attrgetter(*_NAMES)
 
 
 class _Sum:
@@ -34,15 +37,19 @@ class _Sum:
     def add(self, part: "_Part", weight: float = 1.0) -> None:
         if not self.count:
             self._totals, self._weights = np.zeros((2, len(part.terms)))
+            sizes = [getattr(part.values, name).size for name in _NAMES]
+            self._squares = np.repeat([False, *(n not in _SIGNED for n in _NAMES)], [1, *sizes])
             self._pinst = part.pinst
-        self._totals += weight * part.terms
-        self._weights += weight * part.known
+        if len(part.terms) != len(self._totals):
+            raise ValueError(f"expected {len(self._totals)} values, got {len(part.terms)}")
+        accumulate(part.terms, self._squares, weight, self._totals, self._weights)
         self._pinst = np.fmax(self._pinst, part.pinst)
         self._latest = part
         self._quality = worse(self._quality, part.quality)
         self.count += 1
         self.duration_s += part.duration_s
-        self.flags |= part.flags
+        if part.flags:
+            self.flags |= part.flags
 
     def result(self, interval: Interval, coverage: float, **flicker: Floats) -> Aggregate:
         means = self._totals / np.where(self._weights > 0, self._weights, np.nan)
@@ -71,12 +78,9 @@ class _Part:
         assert source.values is not None
         self.values, self.energy, self.quality = source.values, source.energy, source.time_quality
         self.duration_s = duration_s
-        self.flags = source.flags & ~Flag.NON_STATIONARY
+        self.flags = source.flags and source.flags & ~Flag.NON_STATIONARY
         self.pinst = source.flicker["pinst"] if isinstance(source, Aggregate) else source.pinst
-        parts = [getattr(self.values, n).ravel() ** (1 if n in _SIGNED else 2) for n in _NAMES]
-        terms = np.concatenate([[source.frequency_hz], *parts])
-        self.known = ~np.isnan(terms)
-        self.terms = np.where(self.known, terms, 0)
+        self.terms = np.concatenate(([source.frequency_hz], *_ARRAYS(self.values)), axis=None)
 
 
 class Aggregator:

@@ -139,7 +139,7 @@ class _Run:
         pinst = self._flicker(window)
         highest = np.full(len(self._plan.channels), math.nan)
         for row, values in pinst.items():
-            highest[row] = values.max() if len(values) else math.nan
+            highest[row] = values[values.argmax()] if len(values) else math.nan
         components = tuple(
             self._meter.components(window, row, stepped) if stage.components else None
             for row, stepped in enumerate(measures.stepped)

@@ -36,11 +36,11 @@ class Marked(NamedTuple):
 Cell = str | Link | Marked
 
 
-def plotly_script() -> str:
-    """Read from its package, which would be slow to import."""
+def plotly_script() -> Path:
+    """Found, but not imported, which would cost time and memory."""
     spec = find_spec("plotly")
     assert spec and spec.origin
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    return Path(spec.origin).with_name("package_data") / "plotly.min.js"
 
 
 def render(package: str, name: str, plots: object, **fields: str) -> str:
@@ -49,7 +49,7 @@ def render(package: str, name: str, plots: object, **fields: str) -> str:
     return Template(head + resources.files(package).joinpath(name).read_text("utf-8")).substitute(
         fields,
         plots=msgspec.json.encode(plots).decode().replace("<", "\\u003c"),
-        plotly=plotly_script(),
+        plotly=plotly_script().read_text("utf-8"),
     )
 
 

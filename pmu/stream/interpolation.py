@@ -48,8 +48,8 @@ def interpolate(
     """
     table = _table() if table is None else table
     reach = table.shape[1] // 2
-    first = index + math.floor(offsets.min()) + 1 - reach
-    last = index + math.floor(offsets.max()) + reach
+    first = index + math.floor(offsets[offsets.argmin()]) + 1 - reach
+    last = index + math.floor(offsets[offsets.argmax()]) + reach
     if first < buffer.first_index or last >= buffer.end_index:
         raise ValueError(
             f"needs samples {first} to {last}, has {buffer.first_index} to {buffer.end_index - 1}"

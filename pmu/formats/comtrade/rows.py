@@ -103,7 +103,7 @@ def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterato
     layout = row_type(header.data_format, len(header.analogs), header.status_count)
     size = rows_at_once(len(header.analogs)) * layout.itemsize
     while len(data := file.read(size)) >= layout.itemsize:
-        if not file.peek(1):
+        if data.endswith(b"\x1a") and not file.peek(1):
             # Some recorders pad the file with 0x1A bytes.
             data = data[: math.ceil(len(data.rstrip(b"\x1a")) / layout.itemsize) * layout.itemsize]
         rows = np.frombuffer(data, layout, len(data) // layout.itemsize)

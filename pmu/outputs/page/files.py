@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from http import HTTPStatus
-from importlib.util import find_spec
 from pathlib import Path
 from shutil import copyfileobj
 from typing import BinaryIO
 
 from pmu.history.waveforms import SUFFIXES, Waveforms
 from pmu.outputs.replies import NOT_FOUND, Reply, text_reply
+from pmu.reporting.pages import plotly_script
 
 _TYPES = {
     ".html": "text/html; charset=utf-8",
@@ -29,10 +29,7 @@ _downloads = threading.Semaphore(8)  # a disk that hangs would keep each thread 
 def static_files() -> dict[str, Path]:
     folder = Path(__file__).with_name("static")
     files = {f"/static/{path.name}": path for path in folder.iterdir() if path.suffix in _TYPES}
-    # Found, but not imported, which would cost the daemon memory.
-    if (plotly := find_spec("plotly")) and plotly.origin:
-        files["/static/plotly.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
-    return files | {"/": folder / "index.html"}
+    return files | {"/": folder / "index.html", "/static/plotly.js": plotly_script()}
 
 
 @contextmanager

@@ -63,7 +63,7 @@ class ClassM(Estimator):
         self._phasor_bank, self._frequency_bank, self._gains = _filters(design_rate)
         self._offsets_hz = _OFFSETS * design_rate
         self._flat_hz = _FLAT_BAND * design_rate
-        self._rows = range(len(plan.channels))
+        self._rows = [*range(len(plan.channels))]
         self.range_hz = TRACKING_RANGE * self._nominal_hz
 
     def half_window_s(self, tracked_hz: float) -> float:
