@@ -1,5 +1,6 @@
 """The public Python names, and an estimator from another package."""
 
+import importlib
 import re
 import subprocess
 import sys
@@ -139,3 +140,21 @@ def test_the_estimator_in_the_docs_runs_from_another_package(package, tmp_path):
 def test_another_packages_settings_are_checked(package, cycles, words):
     with pytest.raises(InputError, match=words):
         PhasorStream(5000, 50, estimator="hann", parameters={"cycles": cycles})
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("pmu", "InputError PhasorStream Phasors __version__ estimate_phasors"),
+        ("pmu.estimator", "Context Estimate Estimator InputError Table"),
+        (
+            "pmu.driver",
+            "Block Channel Clock Context DeviceError InputError Sampling Source SourceInfo Table "
+            "TimeBase TimeQuality",
+        ),
+    ],
+)
+def test_the_public_names_are_those_released(module, names):
+    found = importlib.import_module(module)
+    assert sorted(found.__all__) == names.split()
+    assert all(getattr(found, name) for name in names.split())

@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from pmu._kernels.phasor import Survey, WindowUnavailableError
+from pmu.core.records import Flag
 from pmu.phasor.estimators.filter_bank import TABLE_POINTS, FilterBank
 from pmu.phasor.estimators.taylor_fourier import Settings, TaylorFourier, double_zeros, powers
 from pmu.phasor.window import Instant
 from pmu.stream.buffer import SampleBuffer
+from tests.signals import cosines, measure, times, voltage_plan
 
 windows = given(
     rate_hz=st.floats(360, 50_000),
@@ -105,3 +107,29 @@ def test_what_would_overrun_a_kernel_is_refused():
         FilterBank(np.ones((1, 1)), 0.01)
     with pytest.raises(ValueError, match="no window for a carrier of 900"):
         TaylorFourier(powers(Settings()), 50).coefficients(instant, 900)
+
+
+@pytest.mark.parametrize(("nominal_hz", "frame_rate"), [(50, 50), (60, 120)])
+def test_the_compiled_default_gives_what_its_python_twin_does(monkeypatch, nominal_hz, frame_rate):
+    t = times(50_000 / 7, 1)
+    level = 100 * (1 - 0.6 * (abs(t - 0.5) < 0.1))
+    samples = cosines(level, 2 * np.pi * (nominal_hz - 1 + t) * t)
+    samples[1, 5000] = np.nan
+    plan = voltage_plan(nominal_hz, frame_rate=frame_rate)
+    compiled = measure(samples, 50_000 / 7, plan)
+    monkeypatch.setattr(TaylorFourier, "compiled", property(lambda _: None, lambda *_: None))
+    twin = measure(samples, 50_000 / 7, plan)
+    assert compiled.flags.tolist() == twin.flags.tolist()
+    assert {0, Flag.MISSING, Flag.TRANSIENT} <= {*compiled.flags}
+    for name in ("phasors", "frequency", "rocof"):
+        np.testing.assert_allclose(getattr(compiled, name), getattr(twin, name), atol=1e-8)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 5, 6, 7, 13])
+@pytest.mark.parametrize("filters", [1, 2, 3])
+def test_a_row_gives_the_same_bits_among_any_others(channels, filters):
+    random, buffer = np.random.default_rng(0), SampleBuffer(channels, 0)
+    buffer.append(random.normal(size=(channels, 1500)))
+    bank, instant = FilterBank(random.random((filters, 9)), 0.07), Instant(buffer, 750, 0.3, 9999)
+    alone = [bank.apply(instant, 50, [row])[0] for row in range(channels)]
+    np.testing.assert_array_equal(bank.apply(instant, 50, range(channels)), alone)

@@ -20,9 +20,9 @@ def slow_interpolate(samples, position):
     return samples[:, near] @ taps / taps.sum()
 
 
-@given(st.integers(0, 1000), st.floats(REACH, 199 - REACH))
-def test_kernel_matches_its_slow_twin(seed, position):
-    samples = np.random.default_rng(seed).normal(size=(3, 200))
+@given(st.integers(0, 1000), st.floats(REACH, 199 - REACH), st.integers(1, 11))
+def test_kernel_matches_its_slow_twin(seed, position, channels):
+    samples = np.random.default_rng(seed).normal(size=(channels, 200))
     fast = interpolate(buffered(samples), 1000, np.array([position]))[:, 0]
     np.testing.assert_allclose(fast, slow_interpolate(samples, position), atol=2e-5)
 
