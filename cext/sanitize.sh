@@ -12,14 +12,21 @@ cp -r README.md pyproject.toml setup.py cext config drivers pmu tests "$scratch/
 if [[ -d ../shared ]]; then ln -s "$root/../shared" "$scratch/shared"; fi
 cd "$scratch/pmu"
 
+# Python keeps some memory to the end, and its own allocator would hide small overruns.
+sanitized() {
+    LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)" \
+        ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$PWD" OPENBLAS_NUM_THREADS=1 \
+        "$python" "$@"
+}
+
 # Python's own -fwrapv would hide a signed overflow.
 checks="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-wrapv"
 for variant in "" -DPMU_BASELINE; do
-    CFLAGS="$checks $variant" LDFLAGS="$checks" "$python" setup.py --quiet build_ext --inplace --force -j2
-    # Python keeps some memory to the end, and its own allocator would hide small overruns.
-    LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)" \
-        ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc PYTHONPATH="$PWD" OPENBLAS_NUM_THREADS=1 \
-        "$python" -m pytest -q -n auto --capture=sys --timeout 600 \
-        tests/{components,events,formats,quality,stream} tests/phasor/test_{kernels,grid_kernels,tracker}.py \
-        tests/daemon/test_fan_out.py tests/sources/test_survey.py
+    CFLAGS="$checks $variant" LDFLAGS="$checks" \
+        "$python" setup.py --quiet build_ext --inplace --force -j2
+    loaded=$(sanitized -c 'import pmu._kernels.phasor as kernel; print(kernel.__file__)')
+    grep -q __asan_report "$loaded" # or else the tests would prove nothing
+    sanitized -m pytest -q -n auto --capture=sys --timeout 600 \
+        tests/{components,events,formats,quality,stream} tests/sources/test_survey.py \
+        tests/phasor/test_{kernels,grid_kernels,tracker}.py tests/daemon/test_fan_out.py
 done
