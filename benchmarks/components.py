@@ -1,6 +1,6 @@
-"""CPU seconds for each second of eight channels, through the power-quality stage and into JSON.
+"""CPU milliseconds for each second of eight channels, through the power-quality stage and into JSON.
 
-Under 1 is real time on one core.
+Under 1,000 is real time on one core.
 """
 
 import math
@@ -69,7 +69,7 @@ def main() -> None:
     print(f"{f'{rate_hz:g} S/s':50}{'Components':>12}{'Without':>10}")
     for name, samples in signals(rate_hz).items():
         shares = [cpu_share(samples, rate_hz, components) for components in (True, False)]
-        print(f"{name:50}{shares[0]:12.2f}{shares[1]:10.2f}")
+        print(f"{name:50}{1e3 * shares[0]:12.0f}{1e3 * shares[1]:10.0f}")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ NOMINAL_HZ, NOMINAL_V, LOAD_A = 60, 120.0, 10.0
 START_S = 1_790_000_000
 LOOP_S = 10  # every tone has whole cycles in this time, so that one stretch can be repeated
 
-_MAINS_HZ, _INTERHARMONIC_HZ = 59.9, 437.0
+_MAINS_HZ = 59.9
 _HARMONICS = {3: 0.02, 5: 0.04, 7: 0.025, 11: 0.01, 13: 0.006}
 _NOISE_SHARE = 1e-4
 _PHASES: tuple[Phase, ...] = ("A", "B", "C")
@@ -36,6 +36,7 @@ class Feeder:
 
     rate_hz: int = 15_360
     circuits: int = 1
+    interharmonic_hz: float = 437.0
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -67,7 +68,7 @@ class Feeder:
         random, rows = np.random.default_rng(0), []
         for row, channel in enumerate(self.channels[:6]):
             angle = math.tau * (_MAINS_HZ * t - row / 3) - 0.4 * (channel.kind == "current")
-            wave = np.cos(angle) + 0.01 * np.cos(math.tau * _INTERHARMONIC_HZ * t + row)
+            wave = np.cos(angle) + 0.01 * np.cos(math.tau * self.interharmonic_hz * t + row)
             wave += sum(share * np.cos(order * angle) for order, share in _HARMONICS.items())
             noise = random.normal(0, _NOISE_SHARE, len(t))
             rows.append(channel.nominal_rms * (math.sqrt(2) * wave + noise))

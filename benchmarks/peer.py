@@ -8,6 +8,7 @@ The two take turns, so that a busy spell of the machine falls on both.
 import shutil
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 
@@ -19,7 +20,12 @@ from benchmarks.feeder import NOMINAL_HZ, NOMINAL_V, START_S, Feeder
 from benchmarks.usage import analysis
 
 DURATION_S, ROUNDS = 600, 3
-_PEER_S = 100  # of those samples at each turn; its cost is even
+WORKS: dict[str, tuple[Feeder, list[str]]] = {
+    "`--no-components`": (Feeder(), ["--no-components"]),
+    "With MUSIC, and a tone at 437 Hz": (Feeder(), []),
+    "With MUSIC, and a tone 3 Hz from a harmonic": (Feeder(interharmonic_hz=183), []),
+}
+_PEER_S = 50  # of those samples at each turn; its cost is even
 _BLOCKS_PER_S = 5  # larger ones make the peer no faster
 
 
@@ -49,23 +55,19 @@ def peer_share(feeder: Feeder) -> float:
 
 
 def main() -> None:
-    feeder = Feeder()
-    with tempfile.TemporaryDirectory() as folder:
-        feeder.write(recording := Path(folder, "feeder.cfg"), DURATION_S)
-        works = {"--no-components": ["--no-components"], "With MUSIC": []}
-        ours: dict[str, list[float]] = {name: [] for name in works}
-        theirs: dict[str, list[float]] = {name: [] for name in works}
-        before = peer_share(feeder)
-        for _ in range(ROUNDS):
-            for name, options in works.items():
-                ours[name].append(analysis(recording, *options).cpu_s / DURATION_S)
-                shutil.rmtree(recording.with_name("out"))
-                theirs[name].append((before + (before := peer_share(feeder))) / 2)
     print("| Work | Ours, CPU ms a second | The peer's | The peer's over ours, in each round |")
-    for name in works:
-        ratios = ", ".join(f"{b / a:.2f}" for a, b in zip(ours[name], theirs[name], strict=True))
-        costs = (f"{1e3 * median(each[name]):.1f}" for each in (ours, theirs))
-        print(f"| {name} | {' | '.join(costs)} | {ratios} |")
+    for name, (feeder, options) in WORKS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            feeder.write(recording := Path(folder, "feeder.cfg"), DURATION_S)
+            ours, turns = [], [peer_share(feeder)]
+            for _ in range(ROUNDS):
+                ours.append(analysis(recording, *options).cpu_s / DURATION_S)
+                shutil.rmtree(recording.with_name("out"))
+                turns.append(peer_share(feeder))
+        theirs = [(before + after) / 2 for before, after in pairwise(turns)]
+        ratios = ", ".join(f"{b / a:.2f}" for a, b in zip(ours, theirs, strict=True))
+        costs = (f"{1e3 * median(each):.1f}" for each in (ours, theirs))
+        print(f"| {name} | {' | '.join(costs)} | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -169,6 +169,42 @@ cdef inline (double, double) direction(Complex phasor) noexcept nogil:
     return phasor.real / peak, -phasor.imag / peak
 
 
+def solve(double[:, ::1] matrix, double damping, const double[::1] side, double[::1] out):
+    """Solve the normal equations, with `damping` added to their diagonal. Spoils the matrix.
+
+    Returns the solution's product with `side`.
+    """
+    cdef Py_ssize_t size = side.shape[0]
+    cdef double gain
+    if not size == out.shape[0] == matrix.shape[0] == matrix.shape[1]:
+        raise ValueError(f"expected {size} equations")
+    with nogil:
+        factor_and_solve(&matrix[0, 0], size, damping, &side[0], &out[0])
+        gain = dot(&side[0], &out[0], size)
+    return gain
+
+
+cdef vectorised factor_and_solve(
+    double* matrix, Py_ssize_t size, double damping, const double* side, double* out
+) noexcept nogil:
+    # As L D L', which unlike Cholesky's form bears a pivot that rounding has made negative.
+    cdef Py_ssize_t i, j
+    cdef double* row
+    for i in range(size):
+        row = matrix + i * size
+        for j in range(i):  # `out` serves as scratch, for this row of L D
+            out[j] = row[j] - dot(out, matrix + j * size, j)
+            row[j] = out[j] * matrix[j * size + j]
+        row[i] = 1 / (row[i] + damping - dot(out, row, i))
+    for i in range(size):
+        out[i] = side[i] - dot(matrix + i * size, out, i)
+    for i in range(size):
+        out[i] *= matrix[i * size + i]
+    for i in range(size - 1, 0, -1):
+        for j in range(i):
+            out[j] -= matrix[i * size + j] * out[i]
+
+
 def move(
     double[::1] bins, Complex[::1] phasors, const double[::1] step, Py_ssize_t count,
     double least_gap, double most,

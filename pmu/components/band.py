@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pmu._kernels import music as kernel
 from pmu.components.fit import Tones
 from pmu.core.arrays import Complexes, Floats
 
@@ -20,14 +21,12 @@ class Band:
         self._centre_bins = centre_bins
         self.hop = max(1, count // _WIDTH_BINS)
         self.radians_per_bin = math.tau * self.hop / count
-        self._taps, self._lags, self.times = _layout(count, self.hop)
+        self._taps, self.times = _layout(count, self.hop)
 
     def series(self, left: Floats, tones: Tones) -> Complexes:
         """The band of the residual `left` with the nearby `tones` put back."""
-        turn = -1j * math.tau * self._centre_bins
-        taps = (self._taps * np.exp(turn * self._lags)).view(float).reshape(3, self.hop, 2)
-        parts = left[: (len(self.times) + 2) * self.hop].reshape(-1, self.hop) @ taps
-        filtered = (parts[0, :-2] + parts[1, 1:-1] + parts[2, 2:]).view(complex)[:, 0]
+        filtered, radians = np.empty(len(self.times), complex), math.tau * self._centre_bins
+        kernel.thin(left, self._taps, radians / self._count, (1 - self._count) / 2, filtered)
 
         # A real tone is two complex ones, and near either end of the spectrum both are in the band.
         bins = np.concatenate([tones.bins, -tones.bins, self._count - tones.bins, [0]])
@@ -36,11 +35,13 @@ class Band:
         amplitudes = np.concatenate([tones.phasors / 2, image, aliased, [tones.dc]])
         near = np.abs(bins - self._centre_bins) < min(_RESTORED_BINS, self._count / 2)
         offsets = bins[near] - self._centre_bins
-        restored = self.columns(offsets) @ (amplitudes[near] * self.gains(offsets))
-        return np.asarray(filtered * np.exp(turn * self.times) + restored)
+        return np.asarray(filtered + (amplitudes[near] * self.gains(offsets)) @ self.waves(offsets))
 
-    def columns(self, offsets_bins: Floats) -> Complexes:
-        return np.asarray(np.exp(self.times[:, None] * (1j * math.tau * offsets_bins)))
+    def waves(self, offsets_bins: Floats) -> Complexes:
+        """By tone and time."""
+        out = np.empty((len(offsets_bins), len(self.times)), complex)
+        kernel.fill_waves(self.times, offsets_bins, out)
+        return out
 
     def gains(self, offsets_bins: Floats) -> Floats:
         halves = math.pi / self._count * offsets_bins + 1e-30
@@ -48,10 +49,10 @@ class Band:
 
 
 @lru_cache(maxsize=16)
-def _layout(count: int, hop: int) -> tuple[Floats, Floats, Floats]:
-    """The taps of three moving means, their times, and the outputs' times, all in windows."""
+def _layout(count: int, hop: int) -> tuple[Floats, Floats]:
+    """The taps of three moving means, and the outputs' times in windows."""
     box = np.full(hop, 1 / hop)
     taps = np.append(np.convolve(np.convolve(box, box), box), [0, 0])
     middle = 1.5 * (hop - 1)
     starts = hop * np.arange(count // hop - 2)
-    return taps, (np.arange(3 * hop) - middle) / count, (starts + middle - (count - 1) / 2) / count
+    return taps, (starts + middle - (count - 1) / 2) / count

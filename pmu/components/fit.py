@@ -52,21 +52,20 @@ def fit(samples: Floats, tones: Tones, max_steps: int, *, tapered: bool, rough: 
     leak into the others.
     """
     count = len(samples)
-    least_cost, damping = _ARITHMETIC_NOISE * (samples @ samples), _LEAST_DAMPING
+    least_cost, damping = _ARITHMETIC_NOISE * float(samples.dot(samples)), _LEAST_DAMPING
     left = residual(samples, tones)
     weighted = _weighted(left, tapered)
-    cost = weighted @ left
+    cost = float(weighted.dot(left))
     for used in range(1, max_steps + 1):
         matrix, gradient = normal_equations(tones, weighted, tapered)
-        matrix.ravel()[:: len(matrix) + 1] += damping * count
-        step = np.linalg.solve(matrix, gradient)
-        gain = step @ gradient / max(cost, least_cost)
+        step = np.empty(len(gradient))
+        gain = kernel.solve(matrix, damping * count, gradient, step) / max(cost, least_cost)
         if (converged := gain * count < _CONVERGED) or (rough and gain < _ROUGHLY_CONVERGED):
             return Fit(tones, left, used, converged)
-        trial = _moved(tones, np.asarray(step), count)
+        trial = _moved(tones, step, count)
         trial_left = residual(samples, trial)
         trial_weighted = _weighted(trial_left, tapered)
-        if (trial_cost := trial_weighted @ trial_left) < cost:
+        if (trial_cost := float(trial_weighted.dot(trial_left))) < cost:
             tones, left, weighted, cost = trial, trial_left, trial_weighted, trial_cost
             damping = max(damping / 30, _LEAST_DAMPING)
         else:

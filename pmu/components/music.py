@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
+from pmu._kernels import music as kernel
 from pmu.components.band import Band
 from pmu.components.fit import MIN_GAP_BINS, Tones
-from pmu.core.arrays import Complexes, Floats
+from pmu.core.arrays import Complexes, Floats, Indices
 
 _ORDER = 24  # of the correlation matrix
 _MAX_TONES = 16
 _MIN_EIGENVALUE = 7.0  # over the noise's variance
-_LAGS = np.arange(_ORDER // 2) + 0.5
 _GRID = np.linspace(-math.pi, math.pi, 1024, endpoint=False)
+_ANGLES = (np.arange(_ORDER // 2) + 0.5)[:, None] * _GRID
+_STEERING = np.concatenate([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 _EDGES_BINS = np.arange(1.5, 6.1, 0.25)  # where the part that is replaced may end
 _MOVED_BINS = 0.02
@@ -69,11 +72,11 @@ def resolve(
         return None
 
     # The tones outside may be drifting, or be two that lie too close for the search.
-    outer = band.columns(offsets[~inside])
-    outer = np.hstack([outer, outer * band.times[:, None]])
-    amplitudes, misfit = _least_squares([band.columns(inner), outer], series)
+    waves = band.waves(offsets[~inside])
+    outer = [waves, waves * band.times]
+    amplitudes, misfit = _least_squares([band.waves(inner), *outer], series)
     if drifting := _as_drifting(band, inner, amplitudes):
-        gain = _least_squares([*drifting, outer], series)[1] - misfit
+        gain = _least_squares([*drifting, *outer], series)[1] - misfit
         excess = misfit - len(series) * variance
         if gain < max(_MIN_GAIN_OVER_NOISE * variance, _MIN_GAIN_OVER_MISFIT * excess):
             return None
@@ -85,51 +88,44 @@ def frequencies(series: Complexes, noise_variance: float) -> Floats:
     """Those of the complex tones in `series`, in radians a sample, rising."""
     # Sums and differences about each snapshot's middle average forwards and backwards, and make
     # every tone a real vector of cosines and sines.
-    steps = np.arange(_ORDER // 2)[:, None]
-    middles = np.arange(_ORDER // 2, len(series) - _ORDER // 2 + 1)
-    late, early = series[middles + steps], series[middles - 1 - steps]
+    late, early = series[_snapshot_places(len(series))]
     snapshots = np.concatenate([late + early, 1j * (early - late)]).view(float)
-    vectors, sizes, _ = np.linalg.svd(snapshots)
-    eigenvalues = sizes**2 / (2 * len(middles))
+    vectors, sizes, _ = np.linalg.svd(snapshots, full_matrices=snapshots.shape[1] < _ORDER)
+    eigenvalues = sizes**2 / (2 * late.shape[1])
     count = min(np.count_nonzero(eigenvalues > _MIN_EIGENVALUE * noise_variance), _MAX_TONES)
-    noise_space = vectors[:, count:].T
+    noise_space = vectors[:, count:].T.copy()
 
-    nulls = np.square(noise_space @ _STEERING).sum(axis=0)
+    along = noise_space @ _STEERING
+    nulls = np.einsum("kn,kn->n", along, along)
     around = np.concatenate([nulls[-1:], nulls, nulls[:1]])
     minima = np.flatnonzero((nulls < around[:-2]) & (nulls <= around[2:]))
-    radians = _GRID[minima[nulls[minima].argsort()[:count]]]
-    turned = np.hstack(
-        [noise_space[:, len(_LAGS) :] * _LAGS, noise_space[:, : len(_LAGS)] * -_LAGS]
-    )
-    step = _GRID[1] - _GRID[0]
-    for _ in range(3):  # Gauss-Newton, down into each null
-        steering = _steering(radians)
-        value, slope = noise_space @ steering, turned @ steering
-        radians = radians - ((slope * value).sum(0) / (slope * slope).sum(0)).clip(-step, step)
-    return np.sort(radians)
+    radians: Floats = _GRID[minima[nulls[minima].argsort()[:count]]]
+    kernel.descend(noise_space, math.tau / len(_GRID), radians)
+    radians.sort()
+    return radians
 
 
-def _steering(radians: Floats) -> Floats:
-    angles = _LAGS[:, None] * radians
-    return np.concatenate([np.cos(angles), np.sin(angles)])
-
-
-_STEERING = _steering(_GRID)
+@lru_cache(maxsize=16)
+def _snapshot_places(length: int) -> Indices:
+    """Forwards and backwards from each middle, by step and snapshot."""
+    steps = np.arange(_ORDER // 2)[:, None]
+    middles = np.arange(_ORDER // 2, length - _ORDER // 2 + 1)
+    return np.array([middles + steps, middles - 1 - steps])
 
 
 def _as_drifting(band: Band, offsets: Floats, amplitudes: Complexes) -> list[Complexes]:
-    """Columns with each cluster as one tone with a polynomial envelope. Empty with no cluster."""
+    """Waves with each cluster as one tone with a polynomial envelope. Empty with no cluster."""
     ends = [0, *np.flatnonzero(offsets[1:] - offsets[:-1] > _CLUSTER_BINS) + 1, len(offsets)]
-    columns = []
+    waves = []
     for first, end in pairwise(ends if len(ends) <= len(offsets) else []):
         strongest = first + np.abs(amplitudes[first:end]).argmax()
         terms = min(3 * (end - first) // 2, _MAX_ENVELOPE_TERMS)  # as many unknowns as the tones
-        columns.append(band.columns(offsets[[strongest]]) * np.vander(2 * band.times, terms))
-    return columns
+        wave = band.waves(offsets[strongest : strongest + 1])
+        waves += [wave * (2 * band.times) ** power for power in range(terms)]
+    return waves
 
 
-def _least_squares(columns: list[Complexes], series: Complexes) -> tuple[Complexes, float]:
-    matrix = np.hstack(columns)
-    amplitudes = np.asarray(np.linalg.lstsq(matrix, series)[0], complex)
-    left = series - matrix @ amplitudes
-    return amplitudes, float(np.vdot(left, left).real)
+def _least_squares(waves: list[Complexes], series: Complexes) -> tuple[Complexes, float]:
+    rows = np.concatenate(waves)
+    amplitudes = np.empty(len(rows), complex)
+    return amplitudes, kernel.least_squares(rows, series.copy(), amplitudes)

@@ -1,6 +1,7 @@
 """Finds every tone of one window: take out what shows, fit it all, and look again."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,7 +94,7 @@ class _Search:
             self._refit(self.tones, rough=False)
         trust = 1.0 if self.stationary() else _UNSTEADY_TRUST
         self._prune(self._spectrum.wary_floor(self.tones.bins), trust)
-        if self._tapered and self._left.var() < 1.5 * self._spectrum.white_level:
+        if self._tapered and self._variance() < 1.5 * self._spectrum.white_level:
             self._tapered = self._converged = False
         if not (self._converged or self._tapered):
             self._refit(self.tones, rough=False)
@@ -109,14 +110,19 @@ class _Search:
         worst = kernel.loudest_slice(self._left, _SLICES) - noise
         return bool(max(worst, 3 * peak / len(self._left)) < material)
 
+    def _variance(self) -> float:
+        left = self._left
+        return float(left.dot(left) / len(left) - (left.sum() / len(left)) ** 2)
+
     def _with_peaks(self, bins: Floats, phasors: Complexes) -> Tones | None:
         """A lone peak is a new tone. One beside a known tone sends that band to MUSIC."""
-        known = np.concatenate([[0], self.tones.bins, [len(self._samples) / 2]])
-        nearest = known[np.abs(bins[:, None] - known).argmin(axis=1)]
-        peaks = zip(bins.tolist(), nearest.tolist(), np.abs(phasors).tolist(), strict=True)
+        known = [0.0, *self.tones.bins.tolist(), len(self._samples) / 2]
+        peaks = zip(bins.tolist(), map(abs, phasors.tolist()), strict=True)
         patches: list[music.Patch] = []
         lone, mended = [], 0.0
-        for peak, (place, centre, height) in enumerate(peaks):
+        for peak, (place, height) in enumerate(peaks):
+            above = bisect_left(known, place, 1, len(known) - 1)
+            centre = known[above - (place - known[above - 1] <= known[above] - place)]
             if abs(place - centre) > _LONE_BINS:
                 if self._untried(place, lone=True):
                     lone.append(peak)

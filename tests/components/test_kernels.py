@@ -3,8 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pmu._kernels import music as music_kernel
 from pmu._kernels import tones as kernel
 from pmu.components import music
+from pmu.components.band import Band
 from pmu.components.fit import Tones, normal_equations, residual
 from pmu.components.periodogram import Periodogram
 
@@ -98,3 +100,36 @@ def test_the_loudest_slice_is_sought_from_both_ends(seed, count):
     samples, whole = np.random.default_rng(seed).normal(size=count), count // 12 * 12
     slices = np.concatenate([samples[:whole], samples[-whole:]]).reshape(24, -1)
     assert kernel.loudest_slice(samples, 12) == pytest.approx(np.mean(slices**2, axis=1).max())
+
+
+@given(st.integers(0, 1000), st.integers(1, 60))
+def test_the_normal_equations_are_solved(seed, size):
+    random = np.random.default_rng(seed)
+    jacobian, side, step = random.normal(size=(size, 80)), random.normal(size=size), np.empty(size)
+    expected = np.linalg.solve(jacobian @ jacobian.T + 0.5 * np.eye(size), side)
+    assert kernel.solve(jacobian @ jacobian.T, 0.5, side, step) == pytest.approx(expected @ side)
+    np.testing.assert_allclose(step, expected, atol=1e-12)
+
+
+@given(st.integers(0, 1000), st.integers(1, 30), st.booleans())
+def test_least_squares_match_lapacks_even_with_a_repeated_wave(seed, count, repeated):
+    *waves, series = (
+        np.random.default_rng(seed).normal(size=(count + 1, 40, 2)).view(complex)[..., 0]
+    )
+    best, [misfit], *_ = np.linalg.lstsq(np.transpose(waves), series)
+    rows = np.array(waves + waves[:repeated])
+    found = np.empty(len(rows), complex)
+    assert music_kernel.least_squares(rows, series.copy(), found) == pytest.approx(misfit)
+    np.testing.assert_allclose(found, [*best, *[0] * repeated], atol=1e-10)
+
+
+@given(st.integers(0, 1000), st.integers(62, 9000), st.floats(0, 0.5))
+def test_a_band_is_the_shifted_samples_through_three_moving_means(seed, count, share):
+    samples, band = np.random.default_rng(seed).normal(size=count), Band(count, share * count)
+    expected = samples * np.exp(-2j * np.pi * share * (np.arange(count) - (count - 1) / 2))
+    for _ in range(3):
+        expected = np.convolve(expected, np.ones(band.hop) / band.hop, "valid")
+    found = band.series(samples, Tones(np.empty(0), np.empty(0, complex), 0))
+    np.testing.assert_allclose(found, expected[:: band.hop][: len(found)], atol=1e-10)
+    waves = np.exp(2j * np.pi * np.outer([-3.2, 17], band.times))
+    np.testing.assert_allclose(band.waves(np.array([-3.2, 17])), waves, atol=1e-12)
