@@ -1,4 +1,4 @@
-"""CPU milliseconds for each second of eight channels, through the power-quality stage and into JSON.
+"""CPU ms for each second of eight channels, through the power-quality stage and into JSON.
 
 Under 1,000 is real time on one core.
 """

@@ -41,6 +41,7 @@ cdef class Framer:
         """Add frames while there are samples. True if it has instead come to `until_index`."""
         cdef Samples samples = self.tracker.samples
         cdef long long offset_ns
+        cdef Py_ssize_t first_index, end_index
         cdef double ahead
         samples.hold(self.buffer, timebase.sample_rate_hz)
         if samples.storage.shape[0] != self.channels:
@@ -50,20 +51,29 @@ cdef class Framer:
             if samples.index >= until_index:
                 return True
             samples.discard_before(min(samples.index, samples.end_index) - self.kept)
+            first_index, end_index = self.measure(samples, offset_ns, timebase, frames)
+            # If the window starts before the samples do, that frame cannot exist.
+            if end_index > samples.end_index and first_index >= samples.first_index:
+                ahead = self.tracker.extent_s(0.995 * self.tracker.tracked_hz)[1]  # barring a leap
+                self.needed_index = end_index
+                self.wanted_index = max(end_index, samples.span(0, ahead)[1])
+                return False
+            self.number += 1
+
+    cdef (Py_ssize_t, Py_ssize_t) measure(
+        self, Samples samples, long long offset_ns, timebase, list frames
+    ):
+        # Gives the first index and the end of the window, or of the one that lacked samples.
+        cdef double from_s, to_s
+        from_s, to_s = self.tracker.extent_s(self.tracker.tracked_hz)
+        cdef (Py_ssize_t, Py_ssize_t) span = samples.span(from_s, to_s)
+        if span[1] <= samples.end_index:  # asked first, since an exception is slow
             try:
                 self.tracker.measure()
             except WindowUnavailableError as window:
-                if window.first_index >= samples.first_index:
-                    # Unless the frequency leaps
-                    ahead = self.tracker.extent_s(0.995 * self.tracker.tracked_hz)[1]
-                    ahead = floor(samples.fraction + ahead * samples.rate_hz) + 1
-                    self.needed_index = window.end_index
-                    self.wanted_index = max(self.needed_index, samples.index + <long long>ahead)
-                    return False
-                # Otherwise the window starts before the samples do: that frame cannot exist.
-            else:
-                frames.append(self.frame(offset_ns, timebase.quality))
-            self.number += 1
+                return window.first_index, window.end_index
+            frames.append(self.frame(offset_ns, timebase.quality))
+        return span
 
     cdef long long place(self, timebase, Samples samples) except -1:
         # Gives the frame's nanoseconds into its second.

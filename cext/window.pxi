@@ -1,5 +1,7 @@
 # The kernels' side of `pmu.phasor.window`.
 
+cdef double MAX_REACH = 1e9  # in samples
+
 
 class WindowUnavailableError(Exception):
     """The window reaches outside the samples at hand."""
@@ -45,21 +47,26 @@ cdef class Samples:
         self.first_index = min(max(self.first_index, index), self.end_index)
         self.buffer.first_index = self.first_index
 
-    cdef Window window(self, double from_s, double to_s) except *:
+    cdef (Py_ssize_t, Py_ssize_t) span(self, double from_s, double to_s):
+        # The first index and the end of the samples between two times.
         cdef double before = ceil(self.fraction + unfused(from_s * self.rate_hz))
         cdef double after = floor(self.fraction + unfused(to_s * self.rate_hz)) + 1
-        if not self.first_index - self.index <= before <= after <= self.end_index - self.index:
-            raise WindowUnavailableError(
-                self.index + int(<object>before), self.index + int(<object>after)
-            )
-        cdef Py_ssize_t first_index = self.index + <Py_ssize_t>before
+        if not -MAX_REACH < before <= after < MAX_REACH:
+            raise ValueError(f"no window from {from_s} s to {to_s} s")
+        return self.index + <Py_ssize_t>before, self.index + <Py_ssize_t>after
+
+    cdef Window window(self, double from_s, double to_s) except *:
+        cdef Py_ssize_t first, end
+        first, end = self.span(from_s, to_s)
+        if first < self.first_index or end > self.end_index:
+            raise WindowUnavailableError(first, end)
         return Window(
-            &self.storage[0, first_index - self.column_0_index],
+            &self.storage[0, first - self.column_0_index],
             self.storage.shape[1],
             self.storage.shape[0],
-            <Py_ssize_t>(after - before),
-            first_index,
-            (before - self.fraction) / self.rate_hz,
+            end - first,
+            first,
+            (first - self.index - self.fraction) / self.rate_hz,
             1 / self.rate_hz,
         )
 
