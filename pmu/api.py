@@ -1,4 +1,4 @@
-"""Phasors from arrays: the public Python functions. `docs/python.md` explains them."""
+"""Phasors from arrays: the public Python functions. `docs/reference/python.md` explains them."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The public interface for estimators of other packages. `docs/python.md` shows one in full.
+"""The public interface for estimators of other packages. `docs/reference/python.md` shows one.
 
 An estimator is a class that follows `Estimator`, registered in the `pmu.estimators` entry-point
 group. It gets windows of samples; time, flags and outputs are seen to for it.

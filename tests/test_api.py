@@ -14,7 +14,9 @@ from tests.conftest import ROOT, assert_refused, pmu
 from tests.records import write_record
 from tests.signals import SHIFTS, carried, cosines, times, tve
 
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S)
+EXAMPLES = re.findall(
+    r"```python\n(.*?)```", (ROOT / "docs/reference/python.md").read_text("utf-8"), re.S
+)
 T = times(5000, 0.6)
 THREE = cosines(100, 2 * np.pi * 50.5 * T)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 
 from pmu.core.channels import Channel
 from pmu.core.plan import Plan
@@ -37,7 +38,8 @@ EVENTFUL = cosines(
 
 def results(stage, method, source):
     pipeline = Pipeline(voltage_plan(60, 3, *method))
-    return [astuple(record) for record in run_stage(getattr(pipeline, stage), source)]
+    flatten = structs.astuple if stage == "phasors" else astuple
+    return [flatten(record) for record in run_stage(getattr(pipeline, stage), source)]
 
 
 @cache

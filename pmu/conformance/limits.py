@@ -1,4 +1,7 @@
-"""The limits of IEC/IEEE 60255-118-1 for one class and rate. `docs/conformance.md` has sources."""
+"""The limits of IEC/IEEE 60255-118-1 for one class and rate.
+
+`docs/reference/conformance.md` has the sources.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""Fits the disturbance model to a recorded waveform. `docs/fit.md` has the method."""
+"""Fits the disturbance model to a recorded waveform. `docs/reference/fit.md` has the method."""

@@ -1,1 +1,1 @@
-"""What the daemon keeps in its state folder. `docs/history.md` describes the files."""
+"""What the daemon keeps in its state folder. `docs/reference/history.md` describes the files."""

@@ -1,1 +1,1 @@
-"""Electromechanical oscillation modes from phasor data. `docs/modes.md` has the method."""
+"""Oscillation modes from phasor data. `docs/reference/modes.md` has the method."""

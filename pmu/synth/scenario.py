@@ -1,4 +1,4 @@
-"""Scenario files: the parameters of the disturbance model. `docs/scenarios.md` has the formula."""
+"""The parameters of the disturbance model. `docs/reference/scenarios.md` has the formula."""
 
 import math
 from importlib import resources

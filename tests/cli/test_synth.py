@@ -59,7 +59,9 @@ def test_every_shipped_scenario_is_listed_written_and_measured(tmp_path, name):
 
 
 def test_the_scenario_in_the_docs_works(tmp_path):
-    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/scenarios.md").read_text("utf-8"), re.S)[1]
+    text = re.search(
+        r"```toml\n(.*?)```", (ROOT / "docs/reference/scenarios.md").read_text("utf-8"), re.S
+    )[1]
     (tmp_path / "s.toml").write_text(text)
     assert "VA VB VC IA IB IC" in synth("s.toml", "--out", "w.cfg", cwd=tmp_path)
 

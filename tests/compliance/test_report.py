@@ -292,7 +292,9 @@ def test_mistakes_are_refused(state_folder, tmp_path, options, limits, words):
 
 
 def test_the_limits_file_in_the_docs_is_read(state_folder, tmp_path):
-    text = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/compliance.md").read_text("utf-8"))[1]
+    text = re.search(
+        r"(?s)```toml\n(.*?)```", (ROOT / "docs/reference/compliance.md").read_text("utf-8")
+    )[1]
     (tmp_path / "limits.toml").write_text(text)
     store(state_folder, series(packer(), "10min", days=0.1))
     report = Report("--limits", tmp_path / "limits.toml")

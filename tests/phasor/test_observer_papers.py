@@ -1,4 +1,4 @@
-"""The figures and proofs of Sánchez Gómez (2015) on observers. `docs/estimators.md` lists them."""
+"""The figures and proofs of Sánchez Gómez (2015), as `docs/reference/estimators.md` lists them."""
 
 import numpy as np
 import pytest

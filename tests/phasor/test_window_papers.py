@@ -1,4 +1,4 @@
-"""The figures and proofs of the papers on window methods. `docs/estimators.md` lists them."""
+"""The papers' figures and proofs on window methods, as in `docs/reference/estimators.md`."""
 
 from math import factorial
 
