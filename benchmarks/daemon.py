@@ -7,11 +7,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.usage import PMU, cpu_s, resident_mb
+from benchmarks.usage import FREE_PORTS, PMU, cpu_s, resident_mb
 from pmu.formats.c37118.envelope import Command, Frame, FrameType, Stamp, encode
 
 WARM_UP_S, SPAN_S = 30, 60  # the modes make their first estimate after 20 s
-_CONFIG = "[outputs]\nc37118.port = 0\nzeromq.port = 0\nhttp.port = 0\n"
 
 
 def family(pid: int) -> list[int]:
@@ -53,7 +52,7 @@ def measure(daemon: "subprocess.Popen[str]", started_s: float) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        (config := Path(folder, "pmu.toml")).write_text(_CONFIG)
+        (config := Path(folder, "pmu.toml")).write_text(FREE_PORTS)
         command = [*PMU, "run", "--config", str(config), "--state", str(Path(folder, "state"))]
         started_s = time.monotonic()
         with subprocess.Popen(

@@ -3,8 +3,6 @@
 Run as `python -m benchmarks.history [FOLDER]`. The made-up week stays in FOLDER, if one is given.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 from contextlib import closing
@@ -13,26 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.usage import FREE_PORTS, cost
 from pmu.core.records import Flag
 from pmu.history.writer import Writer
 from tests.history.stored import DAY_S, START_S, STEPS_S, event, packer, series
 
 DAEMON_S = 120
-PMU = [sys.executable, "-m", "pmu"]
-
-
-def cost(*arguments: object) -> tuple[float, float, float]:
-    """Of the command and its children: CPU seconds, peak MiB, and megabytes written."""
-    process = subprocess.Popen([*PMU, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, process.returncode, used = os.wait4(process.pid, 0)
-    return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024, used.ru_oublock * 512 / 1e6
 
 
 def daemon(scratch: Path) -> None:
     costs = []
     for enabled in ("false", "true"):
-        ports = "".join(f"outputs.{name}.port = 0\n" for name in ("c37118", "zeromq", "http"))
-        (config := scratch / "pmu.toml").write_text(f"{ports}history.enabled = {enabled}")
+        (config := scratch / "pmu.toml").write_text(f"{FREE_PORTS}history.enabled = {enabled}")
         options = ("--config", config, "--state", scratch / "run", "--duration", DAEMON_S)
         costs.append(cost("run", *options))
     (cpu_off, mib_off, _), (cpu_on, mib_on, written_mb) = costs

@@ -46,7 +46,7 @@ def main() -> None:
                 pool.submit(
                     write, path := Path(folder, f"feeder.{suffix}"), form, duration_s
                 ).result()
-                costs.append(analysis(path, "--no-components"))
+                costs.append(analysis(path, "--no-components")[:2])
         cells = (f"{a:.1f}, {b:.1f} (× {b / a:.2f})" for a, b in zip(*costs, strict=True))
         print(f"| {form} | {' | '.join(cells)} |", flush=True)
 

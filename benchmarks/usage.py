@@ -7,22 +7,32 @@ from pathlib import Path
 from typing import NamedTuple
 
 PMU = (sys.executable, "-m", "pmu")
+FREE_PORTS = "".join(f"outputs.{name}.port = 0\n" for name in ("c37118", "zeromq", "http"))
 
 
 class Usage(NamedTuple):
+    """Of a command and its children."""
+
     cpu_s: float  # user and system, start-up included
     peak_mib: float
+    written_mb: float
+
+
+def cost(*arguments: object) -> Usage:
+    process = subprocess.Popen([*PMU, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, used = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode not in (0, 1):  # 1 is a verdict
+        sys.exit(f"pmu {arguments[0]} failed")
+    return Usage(used.ru_utime + used.ru_stime, used.ru_maxrss / 2**10, used.ru_oublock * 512 / 1e6)
 
 
 def analysis(recording: Path, *options: str) -> Usage:
     """The results go to `out`, beside the recording."""
-    out = recording.with_name("out")
-    command = [*PMU, "analyze", str(recording), "--out", str(out), "--force", *options]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    if process.returncode:
-        sys.exit(f"{recording.name} could not be analysed")
-    return Usage(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**10)
+    found = cost("analyze", recording, "--out", out := recording.with_name("out"), *options)
+    if not (out / "summary.json").exists():
+        sys.exit(f"{recording.name} has no results")
+    return found
 
 
 def cpu_s(pid: int) -> float:

@@ -193,7 +193,9 @@ class SimulatedDaq:
         index, ahead = self._index, self._ahead
         left = ahead.samples[:, index - ahead.first_index :]
         if (first := index + left.shape[1]) < index + count:
-            end = -(-(index + count) // CHUNK) * CHUNK
+            # The steady supply is so quickly made that more of it fits between two frames.
+            step = CHUNK * (1 if self._settings.scenario else 4)
+            end = -(-(index + count) // step) * step
             left = np.hstack([left, self._convert(self._analog(first, end - first))])
             self._ahead = Block(index, left, self._timebase)
         return left[:, :count]

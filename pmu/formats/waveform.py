@@ -25,8 +25,8 @@ def unwatched(work: str, share: float) -> None:
 
 
 def rows_at_once(channel_count: int) -> int:
-    """As many as stay in the processor's cache, but enough to be worth a pass in Python."""
-    return max(2048, 2**15 // channel_count)
+    """About a megabyte of samples, but enough rows to be worth a pass in Python."""
+    return max(2048, 2**17 // channel_count)
 
 
 @dataclass(frozen=True, kw_only=True)

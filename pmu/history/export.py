@@ -14,7 +14,7 @@ from pmu.core.power import ENERGY_COLUMNS
 from pmu.core.records import Flag
 from pmu.core.utc import NS_PER_S, TIME_STATES
 from pmu.formats.moments import utc_text
-from pmu.formats.tables import as_text, polar, seconds, write_header
+from pmu.formats.tables import as_text, cells, polar, seconds, write_header
 from pmu.formats.text import listed
 from pmu.history.reader import History
 from pmu.history.schema import (
@@ -170,7 +170,7 @@ def _cells(form: str, values: Iterable[float]) -> str:
 
 
 def _cell(value: float | None) -> str:
-    return "" if value is None else _cells("%.7g", [value])
+    return "" if value is None else cells([value], 7)
 
 
 def _labels(flags: int) -> str:

@@ -103,7 +103,7 @@ class Client(ABC):
 
 
 class Clients:
-    """Only the server's thread may use it."""
+    """Only work that the server's `Loop` runs may use it."""
 
     def __init__(self, frames: Frames, clock: Clock, incidents: Incidents) -> None:
         self.clock, self.incidents = clock, incidents
@@ -188,7 +188,8 @@ class Clients:
         self.incidents.note("c37118_garbage", message, host)
 
     def publish(self, data: bytes) -> None:
-        streaming = [client for client in self._all if client.streaming]
+        if not (streaming := [client for client in self._all if client.streaming]):
+            return
         ready = {client: number for client in streaming if (number := client.shortcut()) >= 0}
         results = fan_out.send_to_each([*ready.values()], data)
         for client, result in zip(ready, results, strict=True):

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import socket
-import threading
 from contextlib import ExitStack
+from functools import partial
 
 from pmu.config.streams import Stream
 from pmu.core.errors import InputError
@@ -12,6 +12,7 @@ from pmu.core.records import PhasorFrame
 from pmu.formats.text import endpoint
 from pmu.outputs.c37118.clients import Clients
 from pmu.outputs.c37118.frames import Frames
+from pmu.outputs.c37118.loop import Loop
 from pmu.outputs.c37118.spontaneous import Spontaneous
 from pmu.outputs.c37118.tcp import Connection
 from pmu.outputs.c37118.udp import CommandPort, DataChannels
@@ -20,6 +21,7 @@ from pmu.outputs.state import State, StreamState
 from pmu.timebase.clock import Clock
 
 _TEND_INTERVAL_S = 0.1
+_FEW_RECEIVERS = 4  # for more, the frame thread has no time
 
 log = logging.getLogger(__name__)
 
@@ -40,14 +42,14 @@ class C37118Server:
         self._channels = DataChannels(settings.c37118.address, self._incidents)
         self._destinations: list[Spontaneous] = []
         self._adopt(self._frames)
-        self._loop = loop = asyncio.new_event_loop()
+        self._loop = Loop()
+        loop = self._loop.events
         self._server = loop.run_until_complete(
             loop.create_server(lambda: Connection(self._clients, self._channels), sock=tcp)
         )
         self._command_port = CommandPort(udp, self._clients, loop) if udp else None
         loop.call_soon(self._tend)
-        self._thread = threading.Thread(target=loop.run_forever, name="c37118", daemon=True)
-        self._thread.start()
+        self._loop.start()
 
     @property
     def has_audience(self) -> bool:
@@ -56,18 +58,17 @@ class C37118Server:
     def update(self, stream: StreamState, state: State) -> None:
         """Take another configuration for the same ports, from the next frame on."""
         self._frames = Frames(stream, state)
-        self._loop.call_soon_threadsafe(self._adopt, self._frames)
+        self._loop.hand_over(partial(self._adopt, self._frames))
 
     def publish_frame(self, frame: PhasorFrame) -> None:
-        data = self._frames.data(frame)  # even for nobody, so that the triggers follow the signal
-        if self.has_audience:
-            self._loop.call_soon_threadsafe(self._broadcast, data, frame.time_ns)
+        data = self._frames.data(frame)
+        receivers = len(self._destinations) + len(self._frames.stream.counters.peers)
+        send = self._loop.do_if_idle if receivers <= _FEW_RECEIVERS else self._loop.hand_over
+        send(partial(self._broadcast, data, frame.time_ns))
 
     def close(self) -> None:
-        asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result()
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
+        asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop.events).result()
+        self._loop.stop()
         self._sockets.close()
 
     def _adopt(self, frames: Frames) -> None:
@@ -83,7 +84,7 @@ class C37118Server:
         self._clients.publish(data)
 
     def _tend(self) -> None:
-        self._loop.call_later(_TEND_INTERVAL_S, self._tend)
+        self._loop.events.call_later(_TEND_INTERVAL_S, self._tend)
         self._clients.tend()
 
     async def _disconnect(self) -> None:
