@@ -18,7 +18,7 @@ from pmu.synth.model import Signal
 _HIGHEST_ORDER = 4
 _BLOCK_S = 0.02
 _MOST_SAMPLES = 4e6  # of all channels, in the estimator's memory
-_COST_S, _COST_ROUNDS = 0.2, 15
+_COST_S, _COST_ROUNDS = 0.2, 24
 
 
 def frequency_response(subject: Subject) -> tuple[Floats, Floats]:
@@ -58,10 +58,10 @@ def cpu_cost(signals: Signals) -> tuple[float, float]:
     for number in range(len(spent_s)):
         indices = size * (number * per_round + np.arange(per_round))
         blocks = [Block(i, signal.samples(i, size), exact_time(rate_hz)) for i in indices.tolist()]
-        for column, stage in enumerate(stages):
+        for column in (number % 2, 1 - number % 2):  # the first pays for a cold cache
             started_s = time.thread_time()
             for block in blocks:
-                stage.process(block)
+                stages[column].process(block)
             spent_s[number, column] = time.thread_time() - started_s
-    own_s, default_s = spent_s[filling:].T
+    own_s, default_s = spent_s[filling:].reshape(-1, 2, len(stages)).mean(axis=1).T
     return float(np.median(own_s / default_s)), float(np.median(own_s)) * rate_hz / size / per_round
