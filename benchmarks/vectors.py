@@ -1,7 +1,7 @@
 """Builds the kernels afresh, and shows which vector instructions the compiler gave them.
 
-A row for each function that is chosen at run time: its packed arithmetic in the AVX2 version, in
-the version for any x86-64, and on ARM64 if `aarch64-linux-gnu-gcc` is installed. Needs an x86-64.
+A row for each function that is chosen at run time: its packed arithmetic in the AVX2 version and in
+the version for any x86-64. ARM64 is counted too, if its cross compiler is installed. Needs x86-64.
 """
 
 import os
