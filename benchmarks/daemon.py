@@ -1,8 +1,14 @@
-"""`pmu run` as it comes, on free ports and with one client: CPU, memory and the first frame."""
+"""`pmu run` as it comes, on free ports and with one client: CPU, memory and the first frame.
+
+    python -m benchmarks.daemon [SECONDS]
+
+SECONDS pass before the measured minute. After 1,200 the modes' window is full.
+"""
 
 import re
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -34,7 +40,7 @@ def measure(daemon: "subprocess.Popen[str]", started_s: float) -> None:
         client.send(encode(Frame(FrameType.COMMAND, 1, Stamp(), Command.START.to_bytes(2))))
         client.recv(1)
         print(f"First frame {time.monotonic() - started_s:.2f} s after the start")
-        drain(client, WARM_UP_S)
+        drain(client, float(sys.argv[1]) if len(sys.argv) > 1 else WARM_UP_S)
         pids, since_s = family(daemon.pid), time.monotonic()
         before_s = [cpu_s(pid) for pid in pids]
         drain(client, SPAN_S)
