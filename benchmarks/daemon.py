@@ -1,8 +1,9 @@
-"""`pmu run` as it comes, on free ports and with one client: CPU, memory and the first frame.
+"""`pmu run` as it comes, on free ports: the first frame, CPU and memory.
 
     python -m benchmarks.daemon [SECONDS]
 
-SECONDS pass before the measured minute. After 1,200 the modes' window is full.
+After SECONDS, a minute is measured with a C37.118 client, and one with a ZeroMQ subscriber besides.
+It takes 1,200 s to fill the modes' window.
 """
 
 import re
@@ -11,7 +12,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+
+import zmq
 
 from benchmarks.usage import FREE_PORTS, PMU, cpu_s, resident_mb
 from pmu.formats.c37118.envelope import Command, Frame, FrameType, Stamp, encode
@@ -24,36 +28,47 @@ def family(pid: int) -> list[int]:
     return [pid, *(int(child) for text in listed for child in text.split())]
 
 
-def drain(client: socket.socket, span_s: float) -> None:
-    end_s = time.monotonic() + span_s
-    while time.monotonic() < end_s:
-        time.sleep(0.5)
-        client.recv(2**16)
+def shares(pids: list[int], wait: Callable[[float], None]) -> list[float]:
+    """Of one core, by process."""
+    before_s, since_s = [cpu_s(pid) for pid in pids], time.monotonic()
+    wait(SPAN_S)
+    span_s = time.monotonic() - since_s
+    return [(cpu_s(pid) - spent_s) / span_s for pid, spent_s in zip(pids, before_s, strict=True)]
 
 
 def measure(daemon: "subprocess.Popen[str]", started_s: float) -> None:
     assert daemon.stdout
-    port = next(
-        found[1] for line in daemon.stdout if (found := re.search(r"tcp://\S+:(\d+)", line))
-    )
-    with socket.create_connection(("127.0.0.1", int(port)), timeout=10) as client:
+    ports = (found[1] for line in daemon.stdout if (found := re.search(r"tcp://\S+:(\d+)", line)))
+    with (
+        socket.create_connection(("127.0.0.1", int(next(ports))), timeout=10) as client,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as subscriber,
+    ):
+
+        def drain(span_s: float) -> None:
+            end_s = time.monotonic() + span_s
+            while time.monotonic() < end_s:
+                time.sleep(0.5)
+                client.recv(2**16)
+                while subscriber.poll(0):
+                    subscriber.recv()
+
         client.send(encode(Frame(FrameType.COMMAND, 1, Stamp(), Command.START.to_bytes(2))))
         client.recv(1)
         print(f"First frame {time.monotonic() - started_s:.2f} s after the start")
-        drain(client, float(sys.argv[1]) if len(sys.argv) > 1 else WARM_UP_S)
-        pids, since_s = family(daemon.pid), time.monotonic()
-        before_s = [cpu_s(pid) for pid in pids]
-        drain(client, SPAN_S)
-        span_s = time.monotonic() - since_s
-    rows = [
-        (Path(f"/proc/{pid}/cmdline").read_text().split("-m\0")[1].split("\0")[0], share, size)
-        for pid, spent_s in zip(pids, before_s, strict=True)
-        for share, size in [((cpu_s(pid) - spent_s) / span_s, resident_mb(pid))]
-    ]
-    rows.append(("In all", sum(row[1] for row in rows), sum(row[2] for row in rows)))
-    print("| Process | Share of one core | Resident MB |")
-    for name, share, size in rows:
-        print(f"| {name} | {share:.1%} | {size:.0f} |")
+        drain(float(sys.argv[1]) if len(sys.argv) > 1 else WARM_UP_S)
+        alone = shares(pids := family(daemon.pid), drain)
+        subscriber.subscribe(b"")
+        subscriber.connect(f"tcp://127.0.0.1:{next(ports)}")
+        if not subscriber.poll(10_000):
+            sys.exit("The subscriber gets nothing.")
+        columns = alone, shares(pids, drain), [resident_mb(pid) for pid in pids]
+    commands = (Path(f"/proc/{pid}/cmdline").read_text() for pid in pids)
+    names = [command.split("-m\0")[1].split("\0")[0] for command in commands]
+    print("| Process | Share of one core | With a subscriber too | Resident MB |")
+    totalled = ([*column, sum(column)] for column in columns)
+    for name, share, subscribed, size_mb in zip([*names, "In all"], *totalled, strict=True):
+        print(f"| {name} | {share:.1%} | {subscribed:.1%} | {size_mb:.0f} |")
 
 
 def main() -> None:

@@ -206,8 +206,11 @@ class Daemon:
         if server := self._servers.c37118.get(stream.idcode):
             server.publish_frame(frame)
         if zeromq := self._servers.zeromq:
-            topic = stream.topic
-            zeromq.send(topic, self.state.messages.phasor(topic, frame, stream.identity))
+            topic, messages = stream.topic, self.state.messages
+            if zeromq.has_had_audience:
+                zeromq.send(topic, messages.phasor(topic, frame, stream.identity))
+            else:
+                messages.skip(topic)
         if skipped := stream.count_frame(frame):
             idcode = stream.idcode
             log.warning("%d frames were lost to a gap in the samples (IDCODE %d).", skipped, idcode)
@@ -223,7 +226,10 @@ class Daemon:
         self._service.courtesy.give_way()
         if not isinstance(record, Capture):
             if zeromq := self._servers.zeromq:
-                zeromq.send(*state.messages.quality(record))
+                if zeromq.has_had_audience or not isinstance(record, SpectrumReport):
+                    zeromq.send(*state.messages.quality(record))
+                else:
+                    state.messages.skip("spectrum")
             state.count(record)
         if self._recorder and not isinstance(record, SpectrumReport):
             self._recorder.offer(state.packer, record)

@@ -65,6 +65,10 @@ class Messages:
             topic, fields = "aggregate", self._fields.aggregate(record)
         return topic, self._measurement(topic, record, **fields)
 
+    def skip(self, topic: str) -> None:
+        """Count a message that nobody could receive."""
+        self._sent[topic] += 1
+
     def encode(self, topic: str, time_ns: int, quality: TimeQuality, **fields: Any) -> bytes:
         seq = self._sent[topic]
         self._sent[topic] += 1

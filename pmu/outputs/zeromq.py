@@ -45,6 +45,11 @@ class ZeromqPublisher:
             raise cannot_listen("outputs.zeromq", *where, error.errno) from None
         self.url = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
+    @property
+    def has_had_audience(self) -> bool:
+        """Until then a message need not be made, which is a tenth of the daemon's work."""
+        return self._gate.has_admitted
+
     def send(self, topic: str, message: bytes) -> None:
         with self._lock:
             if self._socket.closed:  # by a reload, under the worker's thread

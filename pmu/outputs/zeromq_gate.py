@@ -22,6 +22,7 @@ class Gate:
     def __init__(self, socket: zmq.Socket[bytes], settings: ZeromqTable, service: Service) -> None:
         self._settings, self._service = settings, service
         self._hosts = AllowList(settings.allow)
+        self.has_admitted = False  # set before the client is told, so it misses nothing
         self._keys = {*map(z85.decode, settings.client_keys or ())}
         socket.zap_domain = b"pmu"  # without one, only CURVE would ask
         self._requests = socket.context.socket(zmq.REP)
@@ -65,6 +66,7 @@ class Gate:
         elif self._service.subscribers > settings.max_clients:
             verdict, reason = _TRY_LATER, f"max_clients is {settings.max_clients}"
         else:
+            self.has_admitted = True
             return _ADMITTED
         message = f"ZeroMQ client {host} is refused: {reason}."
         self._service.incidents.note("zeromq_refused", message, host)

@@ -17,6 +17,7 @@ from tests.daemon.clients import (
     command,
     get,
     tshark,
+    wait_for,
 )
 from tests.records import write_record
 from tests.signals import EPOCH_S, times
@@ -112,6 +113,21 @@ def test_every_output_at_once(start, tmp_path, nominal_hz, rate_hz):
     assert values["pmu_simulated"] == values["pmu_time_locked"] == 1
     in_time = values["pmu_frame_latency_seconds_bucket", str(2 / nominal_hz)]
     assert in_time == values["pmu_frames_total"] >= len(frames)
+
+
+def test_seq_counts_the_messages_from_before_the_first_subscriber(start):
+    rig = start()
+    rig.clock.advance(2)
+    wait_for(lambda: rig.metrics()["pmu_spectrum_reports_total"] >= 5)
+    subscriber = rig.subscriber()
+    rig.clock.advance(2)
+    first = {}
+    while not {"phasor", "spectrum"} <= first.keys():
+        first.setdefault(*subscriber.receive())
+    assert first["spectrum"]["seq"] >= 5
+    last = rig.state.frame
+    frames_since = round(last.time_ns * 60e-9 - first["phasor"]["time"] * 60)
+    assert first["phasor"]["seq"] == rig.metrics()["pmu_frames_total"] - 1 - frames_since > 100
 
 
 def test_a_client_gets_data_only_between_start_and_stop(start):
