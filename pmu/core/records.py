@@ -108,6 +108,8 @@ class Event:
     unfinished: bool  # it was under way when they ended
     flags: Flag
     time_quality: TimeQuality
+    reference_v: float | None = None  # the sliding reference that its threshold was a share of
+    derived: bool = False  # of line-to-line voltages that were derived from those to earth
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,6 +123,16 @@ class Aggregate:
     values: Values | None = None  # all but `10s`
     energy: Floats | None = None
     flicker: dict[str, Floats] = field(default_factory=dict)  # `pinst`, `pst` or `plt`, by channel
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    """What is still open, as it would be reported if the samples ended now."""
+
+    events: tuple[Event, ...] = ()  # each is `unfinished`
+    withdrawn: tuple[Event, ...] = ()  # of earlier checkpoints: each proved to be part of another
+    aggregates: tuple[Aggregate, ...] = ()  # the `10min` and the `2h`, each `incomplete`
+    sums: bytes = b""  # from which a new stage goes on with those two; empty if unchanged
 
 
 QualityRecord = SpectrumReport | Event | Aggregate
