@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmu.reporting.pages import BLUE, GREY, ORANGE, RED, Figure, figure
+from pmu.core.records import NO_FLAGS, Flag
+from pmu.reporting.pages import BLUE, GREY, ORANGE, RED, Figure, figure, plot_text
 
 MAX_PLOTTED, MAX_LISTED = 1000, 100
-HEADINGS = ("Duration (s)", "Extreme (%)", "ITIC")
+HEADINGS = ("Duration (s)", "Extreme (%)", "ITIC", "Flags")
 
 # Seconds, and percent of nominal.
 _UPPER = ((1 / 6000, 500), (1e-3, 200), (3e-3, 140), (3e-3, 120), (0.5, 120), (0.5, 110))
 _LOWER = ((0.02, 0), (0.02, 70), (0.5, 70), (0.5, 80), (10, 80), (10, 90))
 _COLOURS = {"dip": BLUE, "swell": ORANGE, "interruption": RED, "transient": "#8e44ad"}
+_BOUNDS = {  # by whether an event was clipped, and cut short: its marker, and the legend's words
+    (False, False): ("circle", ""),
+    (False, True): ("triangle-right", ", at least this long"),
+    (True, False): ("triangle-up", ", at least this high"),
+    (True, True): ("triangle-ne", ", at least this high and long"),
+}
 
 
 class Point(NamedTuple):
@@ -23,14 +29,35 @@ class Point(NamedTuple):
     duration_s: float
     percent: float
     cut_short: bool  # by the record's start or end, so it lasted longer
+    flag_bits: int = 0  # of `Flag`; plain, so that a point survives JSON
 
     @classmethod
     def of(
-        cls, kind: str, duration_s: float, extreme_v: float, nominal_v: float, cut_short: bool
+        cls,
+        kind: str,
+        duration_s: float,
+        extreme_v: float,
+        nominal_v: float,
+        cut_short: bool,
+        flags: Flag = NO_FLAGS,
     ) -> "Point":
         """A transient's extreme is a peak, and is set against the nominal peak."""
         base_v = nominal_v * math.sqrt(2 if kind == "transient" else 1)
-        return cls(kind, duration_s, 100 * extreme_v / base_v, cut_short)
+        return cls(kind, duration_s, 100 * extreme_v / base_v, cut_short, int(flags))
+
+    @property
+    def flags(self) -> Flag:
+        return Flag(self.flag_bits)
+
+    @property
+    def clipped(self) -> bool:
+        """The input reached full scale, so `percent` is only a lower bound."""
+        return Flag.CLIPPED in self.flags
+
+    @property
+    def unknown(self) -> bool:
+        """What was measured is inside the curve, but the true extreme may not be."""
+        return self.clipped and not self.outside
 
     @property
     def outside(self) -> bool:
@@ -46,22 +73,30 @@ class Point(NamedTuple):
         """Under `HEADINGS`."""
         return [
             f"{'≥ ' * self.cut_short}{self.duration_s:.4g}",
-            f"{self.percent:.1f}",
+            f"{'≥ ' * self.clipped}{self.percent:.1f}",
             self.verdict,
+            ", ".join(self.flags.labels),
         ]
 
     @property
     def verdict(self) -> str:
-        return "outside" if self.outside else "inside so far" if self.cut_short else "inside"
+        if self.outside:
+            return "outside"
+        return "unknown" if self.clipped else "inside so far" if self.cut_short else "inside"
 
     @property
     def severity(self) -> float:
-        """Those outside the curve come first, then those furthest from nominal."""
-        return self.outside + math.atan(abs(self.percent / 100 - 1)) / 2
+        """Those that are or may be outside the curve come first, the furthest from nominal."""
+        return (self.outside or self.clipped) + math.atan(abs(self.percent / 100 - 1)) / 2
 
 
-def caption(count: int, outside_count: int, most_listed: int = MAX_LISTED) -> str:
+def caption(
+    count: int, outside_count: int, most_listed: int = MAX_LISTED, unknown_count: int = 0
+) -> str:
+    """The counts are of all events, and of those whose points are `outside` and `unknown`."""
     text = f"Found: {count:,}. Outside the ITIC curve: {outside_count:,}."
+    if unknown_count:
+        text += f" Clipped, and so perhaps outside it too: {unknown_count:,}."
     for most, where in ((MAX_PLOTTED, "plot"), (most_listed, "table")):
         text += f" The {where} has the worst {most:,}." * (count > most)
     return text
@@ -80,19 +115,27 @@ def plot(labelled: Sequence[tuple[Point, str]]) -> Figure:
         }
         for curve in (_UPPER, _LOWER)
     ]
-    for kind in sorted({point.kind for point, _ in labelled}):
-        points, labels = zip(*(each for each in labelled if each[0].kind == kind), strict=True)
-        traces.append(
-            {
-                "x": [max(point.duration_s, 1e-6) for point in points],
-                "y": [point.percent for point in points],
-                "text": [escape(label, quote=False) for label in labels],
-                "mode": "markers",
-                "marker": {"color": _COLOURS.get(kind, GREY), "size": 9, "opacity": 0.8},
-                "name": kind,
-            }
-        )
+    series: dict[tuple[str, bool, bool], list[tuple[Point, str]]] = {}
+    for point, label in labelled:
+        series.setdefault((point.kind, point.clipped, point.cut_short), []).append((point, label))
+    traces += [_markers(series[key]) for key in sorted(series)]
     highest = max([240, *(1.05 * point.percent for point, _ in labelled)])
     xaxis = {"type": "log", "dtick": 1, "exponentformat": "none", "ticksuffix": " s"}
     layout = {"xaxis": xaxis, "yaxis": {"range": [-5, highest]}, "height": 420, "showlegend": True}
     return figure(traces, "Duration", "Voltage (% of nominal)", **layout)
+
+
+def _markers(alike: Sequence[tuple[Point, str]]) -> dict[str, Any]:
+    """A triangle points to where the true value lies."""
+    first = alike[0][0]
+    symbol, bound = _BOUNDS[first.clipped, first.cut_short]
+    colour = _COLOURS.get(first.kind, GREY)
+    return {
+        "x": [max(point.duration_s, 1e-6) for point, _ in alike],
+        "y": [point.percent for point, _ in alike],
+        "text": [plot_text(", ".join([label, *point.flags.labels])) for point, label in alike],
+        "mode": "markers",
+        "marker": {"color": colour, "symbol": symbol, "size": 12 if bound else 9, "opacity": 0.8},
+        "name": first.kind + bound,
+        "hoverlabel": {"namelength": -1},
+    }
