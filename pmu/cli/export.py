@@ -16,7 +16,8 @@ def export(
     what: Annotated[
         str,
         typer.Argument(
-            metavar="WHAT", help="phasors, events, or aggregates: 3s, 10s, 10min or 2h."
+            metavar="WHAT",
+            help="phasors, events, line_events, or aggregates: 3s, 10s, 10min or 2h.",
         ),
     ],
     start: Start = None,

@@ -10,14 +10,15 @@ from itertools import groupby, islice
 from pathlib import Path
 
 from pmu.core.errors import InputError, explain
-from pmu.core.records import Aggregate, Event, PhasorFrame
+from pmu.core.records import Aggregate, Checkpoint, Event, PhasorFrame
 from pmu.core.utc import DAY_NS, NS_PER_S
 from pmu.events.capture import Capture
-from pmu.history.backlog import Backlog
+from pmu.history.backlog import Backlog, OpenEvents, Rows, entry_of, series_of
 from pmu.history.energy import EnergyBook
-from pmu.history.folder import DATABASE
+from pmu.history.folder import DATABASE, is_taken
 from pmu.history.packing import Packer
 from pmu.history.reader import History
+from pmu.history.schema import Description
 from pmu.history.settings import HistorySettings
 from pmu.history.waveforms import Waveforms
 from pmu.history.writer import MEGABYTE, Writer
@@ -51,7 +52,7 @@ class Recorder:
         self.dropped = Counter[str]()  # by cause; each has one writer
         self._clock, self._service = clock, service
         self._frames: deque[tuple[Packer, PhasorFrame]] = deque()
-        self._others: deque[tuple[Packer, Aggregate | Event]] = deque()
+        self._offered, self._open_events, self._offering = Rows(), OpenEvents(), threading.Lock()
         self._captures: deque[tuple[Packer, Capture]] = deque()
         self._captured = Budget(clock, _CAPTURED_SHARE, _CAPTURED_BURST_S)
         self._backlog, self._closing = Backlog(), threading.Event()
@@ -60,11 +61,13 @@ class Recorder:
         self._busy_since_ns: int | None = None
         self._trusted_ns: int | None = None  # the time of a frame, if its error is bounded
         self._expired_ns = 0
+        self._stored_sums: tuple[Description, bytes] | None = None
         if settings.enabled:
             # The first commit tells of any trouble.
             with suppress(InputError, OSError), History(folder) as history:
                 service.energy = EnergyBook(history.energies())
                 service.recent.events.extend(history.latest_events(MAX_EVENTS))
+                self._stored_sums = None if is_taken(folder) else history.sums()
         self._written_energy = service.energy.totals
 
     @property
@@ -73,6 +76,11 @@ class Recorder:
         if since_ns is not None and self._clock.monotonic_ns() - since_ns > _HUNG_NS:
             return f"{self.folder}: the disk does not answer"
         return self._failure
+
+    def stored_sums(self, description: Description) -> bytes:
+        """Those of the last checkpoint before this daemon started, if it had that setup."""
+        stored = self._stored_sums
+        return stored[1] if stored and stored[0] == description else b""
 
     def offer_frame(self, packer: Packer, frame: PhasorFrame) -> None:
         settings = self.settings
@@ -83,8 +91,7 @@ class Recorder:
             else:
                 self.dropped["frames"] += 1
 
-    def offer(self, packer: Packer, record: Aggregate | Event | Capture) -> None:
-        settings = self.settings
+    def offer(self, packer: Packer, record: Aggregate | Event | Checkpoint | Capture) -> None:
         if isinstance(record, Capture):
             waiting_bytes = sum(each.samples.nbytes for _, each in self._captures.copy())
             if self._captured.spent or waiting_bytes >= _MAX_WAITING_CAPTURE_BYTES:
@@ -94,13 +101,37 @@ class Recorder:
             else:
                 self._captured.spend(record.duration_s)
                 self._captures.append((packer, record))
-        elif settings.enabled and settings.days(
-            "events" if isinstance(record, Event) else record.interval
-        ):
-            if len(self._others) < _MAX_WAITING:
-                self._others.append((packer, record))
-            else:
-                self.dropped["others"] += 1
+        elif self.settings.enabled:
+            with self._offering:
+                if isinstance(record, Checkpoint):
+                    self._offer_checkpoint(packer, record)
+                else:
+                    self._offer_row(packer, record, final=True)
+
+    def _offer_checkpoint(self, packer: Packer, checkpoint: Checkpoint) -> None:
+        for event in checkpoint.withdrawn:
+            entry = entry_of(packer, event)
+            self._open_events.forget(entry)
+            if len(self._offered) < _MAX_WAITING:
+                self._offered.withdraw(entry)
+        records: list[Aggregate | Event] = [*checkpoint.events, *checkpoint.aggregates]
+        for record in records:
+            self._offer_row(packer, record, final=False)
+        if checkpoint.sums:
+            self._offered.sums = packer.description, checkpoint.sums
+
+    def _offer_row(self, packer: Packer, record: Aggregate | Event, final: bool) -> None:
+        if not self.settings.days(series_of(record)):
+            return
+        if len(self._offered) >= _MAX_WAITING:
+            self.dropped["others"] += final
+            return
+        entry = entry_of(packer, record)
+        self._offered.add(entry)
+        if isinstance(record, Event):
+            if final:
+                self._open_events.forget(entry)
+            self._offered.urgent |= final or self._open_events.note(entry)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -133,9 +164,9 @@ class Recorder:
             while some := [frame for _, frame in islice(pairs, _FRAMES_AT_ONCE)]:
                 give_way()
                 self._backlog.add_frames(packer, some)
-        while self._others:
-            give_way()
-            self._backlog.add(*self._others.popleft())
+        with self._offering:
+            offered, self._offered = self._offered, Rows()
+        self._backlog.rows.extend(offered)
         while self._captures:
             self._backlog.captures.append(self._captures.popleft())
 
@@ -170,7 +201,8 @@ class Recorder:
         self._expire(writer, settings)  # these first, since they may make room
         writer.shrink(settings)
         added = {key: total - self._written_energy.get(key, 0) for key, total in totals.items()}
-        writer.commit(backlog.entries, {key: amount for key, amount in added.items() if amount})
+        added = {key: amount for key, amount in added.items() if amount}
+        writer.commit(backlog.entries, added, backlog.rows.withdrawn, backlog.rows.sums)
         self._written_energy = totals
         backlog.clear()
         self.database_bytes = writer.size_bytes

@@ -1,16 +1,110 @@
 """What waits for the next commit."""
 
+from collections import deque
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import count, groupby
 
 from pmu.core.records import Aggregate, Event, PhasorFrame
 from pmu.events.capture import Capture
 from pmu.history.packing import Packer
-from pmu.history.schema import CHUNK_NS, Description, PhasorRow
-from pmu.history.writer import Entry
+from pmu.history.schema import (
+    CHUNK_NS,
+    REPLACEABLE,
+    AggregateRow,
+    Description,
+    Entry,
+    PhasorRow,
+    is_open,
+    replaces,
+)
+from pmu.history.settings import Series
 
 _FULL_BYTES = 8 * 2**20
 _MAX_SALVAGED_ROWS = 10_000  # about a day
+_MAX_OPEN_EVENTS = 256
+
+
+def series_of(record: Aggregate | Event) -> Series:
+    if isinstance(record, Event):
+        return "line_events" if record.derived else "events"
+    return record.interval
+
+
+def entry_of(packer: Packer, record: Aggregate | Event) -> Entry:
+    row = packer.event(record) if isinstance(record, Event) else packer.aggregate(record)
+    return series_of(record), packer.description, row
+
+
+class OpenEvents:
+    """Tells an event's first checkpoint from its later ones."""
+
+    def __init__(self) -> None:
+        self._known: deque[Entry] = deque(maxlen=_MAX_OPEN_EVENTS)
+
+    def note(self, entry: Entry) -> bool:
+        """Whether it is new."""
+        known = self.forget(entry)
+        self._known.append(entry)
+        return not known
+
+    def forget(self, entry: Entry) -> bool:
+        """Whether it was known."""
+        earlier = [
+            old for old in self._known if old[:2] == entry[:2] and replaces(entry[2], old[2])
+        ]
+        for old in earlier:
+            self._known.remove(old)
+        return bool(earlier)
+
+
+class Rows:
+    """Events and aggregates. Only the latest state of each is held, so checkpoints add nothing."""
+
+    def __init__(self) -> None:
+        self.withdrawn: list[Entry] = []  # to delete from the database, before the rest is added
+        self.sums: tuple[Description, bytes] | None = None
+        self.urgent = False
+        self.size_bytes = 0
+        self._entries: dict[int, Entry] = {}
+        self._open: dict[tuple[Series, Description, int], list[int]] = {}  # keys of `_entries`
+        self._numbers = count()
+
+    def __len__(self) -> int:
+        return len(self._entries) + len(self.withdrawn)
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [self._entries[number] for number in sorted(self._entries)]
+
+    def add(self, entry: Entry) -> None:
+        series, description, row = entry
+        number = min(self._remove_earlier(entry), default=next(self._numbers))
+        self._entries[number] = entry
+        self.size_bytes += _size_bytes(entry)
+        if series in REPLACEABLE and is_open(row):
+            self._open.setdefault((series, description, row.time_ns), []).append(number)
+
+    def withdraw(self, entry: Entry) -> None:
+        self._remove_earlier(entry)
+        if entry not in self.withdrawn:
+            self.withdrawn.append(entry)
+
+    def extend(self, later: "Rows") -> None:
+        for entry in later.withdrawn:
+            self.withdraw(entry)
+        for entry in later.entries:
+            self.add(entry)
+        self.sums = later.sums or self.sums
+        self.urgent |= later.urgent
+
+    def _remove_earlier(self, entry: Entry) -> list[int]:
+        series, description, row = entry
+        waiting = self._open.get((series, description, row.time_ns), [])
+        numbers = [number for number in waiting if replaces(row, self._entries[number][2])]
+        for number in numbers:
+            waiting.remove(number)
+            self.size_bytes -= _size_bytes(self._entries.pop(number))
+        return numbers
 
 
 class Backlog:
@@ -24,41 +118,40 @@ class Backlog:
             ("phasors", description, PhasorRow(time_ns, bytes(packed)))
             for (description, _), (time_ns, packed) in self._chunks.items()
         ]
-        return chunks + self._rows
+        return chunks + self.rows.entries
 
     @property
     def urgent(self) -> bool:
         """An event is worth a commit of its own."""
-        return self._has_event or bool(self.captures) or self._bytes > _FULL_BYTES
+        full = self._frame_bytes + self.rows.size_bytes > _FULL_BYTES
+        return self.rows.urgent or bool(self.captures) or full
 
     def add_frames(self, packer: Packer, frames: Sequence[PhasorFrame]) -> None:
         for slot, some in groupby(frames, lambda frame: frame.time_ns // CHUNK_NS):
             run = list(some)
             key, packed = (packer.description, slot), packer.frames(run)
             self._chunks.setdefault(key, (run[0].time_ns, bytearray()))[1].extend(packed)
-            self._bytes += len(packed)
+            self._frame_bytes += len(packed)
         self._frame_count += len(frames)
-
-    def add(self, packer: Packer, record: Aggregate | Event) -> None:
-        if isinstance(record, Event):
-            self._rows.append(("events", packer.description, packer.event(record)))
-            self._has_event = True
-        else:
-            row = packer.aggregate(record)
-            self._rows.append((record.interval, packer.description, row))
-            self._bytes += len(row.packed_values)
 
     def clear(self) -> None:
         """Of all but the captures."""
         self._chunks: dict[tuple[Description, int], tuple[int, bytearray]] = {}
-        self._rows: list[Entry] = []
-        self._bytes = self._frame_count = 0
-        self._has_event = False
+        self.rows = Rows()
+        self._frame_bytes = self._frame_count = 0
 
     def salvage(self) -> int:
         """A commit has failed. Keep what is small and lasting for the next; tell what is lost."""
-        count = self._frame_count + len(self._rows) + len(self.captures[1:])
-        kept = [entry for entry in self._rows if entry[0] != "3s"][-_MAX_SALVAGED_ROWS:]
+        rows, entries = self.rows, self.rows.entries
+        held = self._frame_count + len(entries) + len(self.captures[1:])
+        kept = [entry for entry in entries if entry[0] != "3s"][-_MAX_SALVAGED_ROWS:]
         self.clear()
-        self._rows, self.captures = kept, self.captures[-1:]
-        return count - len(kept)
+        for entry in kept:
+            self.rows.add(entry)
+        self.rows.withdrawn, self.rows.sums = rows.withdrawn[-_MAX_SALVAGED_ROWS:], rows.sums
+        self.captures = self.captures[-1:]
+        return held - len(kept)
+
+
+def _size_bytes(entry: Entry) -> int:
+    return len(entry[2].packed_values) if isinstance(entry[2], AggregateRow) else 0

@@ -25,7 +25,7 @@ from pmu.history.schema import (
     PhasorRow,
     frame_type,
 )
-from pmu.history.settings import Series
+from pmu.history.settings import EVENT_SERIES, Series
 from pmu.history.waveforms import Waveforms
 
 _TRUST = ("time_state", "time_error_bound", "origin")
@@ -33,6 +33,7 @@ _ONLY_IN = {"pst": "10min", "plt": "2h"}
 _OF_EVENTS = (
     *("time", "utc", "kind", "duration", "extreme", "nominal", "channels", "largest_change"),
     *("steady_change", "start_missed", "unfinished", "flagged", "flags", "waveforms", *_TRUST),
+    *("reference", "at_least"),
 )
 
 
@@ -45,12 +46,14 @@ class Export:
         if series == "phasors" and not any(len(frames) for _, frames in self._chunks()):
             descriptions = {}
         # That no event has happened is an answer, if anything was measured.
-        if not (descriptions or (series == "events" and history.descriptions("10s", *span_ns))):
-            what = {"phasors": "phasors", "events": "measurements"}.get(series, f"{series} values")
-            extent = history.extent("10s" if series == "events" else series)
+        of_events = series in EVENT_SERIES
+        if not (descriptions or (of_events and history.descriptions("10s", *span_ns))):
+            what = "phasors" if series == "phasors" else f"{series} values"
+            what = "measurements" if of_events else what
+            extent = history.extent("10s" if of_events else series)
             raise InputError(f"{history.folder} has no {what} in that range; it has {extent}")
         self._stored_rows = sum(descriptions.values())
-        if globs and series in ("events", "10s"):
+        if globs and series in (*EVENT_SERIES, "10s"):
             raise InputError(f"--columns: {series} has no columns to choose from")
 
         names = list(dict.fromkeys(name for each in descriptions for name in self._names(each)))
@@ -62,7 +65,7 @@ class Export:
 
     def write(self, file: TextIO, show: Callable[[float], None]) -> int:
         """Tell the number of rows. `show` gets the share that is done."""
-        if self._series == "events":
+        if self._series in EVENT_SERIES:
             return self._write_events(file)
         head, rows = ["time", "frequency", "rocof"], self._frames()
         if self._series != "phasors":
@@ -78,7 +81,7 @@ class Export:
     def _names(self, description: Description) -> list[str]:
         if self._series == "phasors":
             return [f"{name}_{part}" for name in description.phasors for part in ("mag", "ang")]
-        if self._series in ("events", "10s"):
+        if self._series in (*EVENT_SERIES, "10s"):
             return []
         return [
             name
@@ -144,7 +147,7 @@ class Export:
         waveforms.scan()
         table.writerow(_OF_EVENTS)
         count = 0
-        for description, event in self._history.rows("events", *self._span_ns):
+        for description, event in self._history.rows(self._series, *self._span_ns):
             table.writerow(
                 [
                     *(seconds(event.time_ns), utc_text(event.time_ns), event.kind),
@@ -155,6 +158,8 @@ class Export:
                     _labels(event.flags),
                     " ".join(f"{name}.cfg" for name in waveforms.of(event)),
                     *_trust(description, event.time_state, event.time_error_ns).split(","),
+                    _cell(event.reference_v),
+                    int(bool(event.flags & Flag.CLIPPED)),
                 ]
             )
             count += 1

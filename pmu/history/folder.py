@@ -1,5 +1,6 @@
 """Where the state folder is."""
 
+import fcntl
 import os
 from pathlib import Path
 
@@ -32,6 +33,18 @@ def folder_to_read(given: Path | None) -> Path:
     if found:
         raise InputError(f"{' and '.join(map(str, found))} each have a history; give --state")
     raise InputError(f"there is no history in {', '.join(map(str, places))}; give --state")
+
+
+def is_taken(folder: Path) -> bool:
+    """Whether a daemon records there."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)
+    return False
 
 
 def _from_systemd() -> Path | None:

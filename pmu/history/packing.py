@@ -100,6 +100,7 @@ class Packer:
             int(event.flags),
             event.time_quality.state,
             event.time_quality.error_bound_ns,
+            None if event.reference_v is None else _known(event.reference_v),
         )
 
     def _values(self, values: Values, aggregate: Aggregate) -> bytes:

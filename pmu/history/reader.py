@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,8 @@ class History:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._path = folder, folder / DATABASE
+        self.damage: list[str] = []  # a sentence for each piece that was met and passed over
+        self._damaged_spans: dict[Series, list[tuple[int, int]]] = {}
         self._descriptions: dict[int, Description] = {}
         if not self._path.is_file():
             raise InputError(f"{folder} has no {DATABASE}; expected the daemon's state folder")
@@ -37,7 +40,8 @@ class History:
         with self._explained():
             self._database = sqlite3.connect(address, uri=True, isolation_level=None)
             try:
-                if not schema.is_created(self._database, self._path):
+                self._version = schema.version_of(self._database, self._path)
+                if not self._version:
                     raise InputError(f"{self._path} is still empty")
             except BaseException:
                 self._database.close()
@@ -51,10 +55,12 @@ class History:
 
     def rows(self, series: Series, start_ns: int, end_ns: int) -> Iterator[tuple[Description, Any]]:
         """By rising time. A row of phasors may reach outside the range."""
+        if not self._has(series):
+            return
         first_ns, last_ns = _bounds(series, start_ns, end_ns)
         row_type, after = ROW_TYPES[series], (first_ns, 0)
         query = (
-            f"SELECT id, setup, {', '.join(row_type._fields)} FROM {TABLES[series]} "
+            f"SELECT id, setup, {self._columns(series)} FROM {TABLES[series]} "
             "WHERE (time_ns, id) > (?, ?) AND time_ns <= ? ORDER BY time_ns, id LIMIT ?"
         )
         size = _PAGE_CHUNKS if series == "phasors" else _PAGE_ROWS
@@ -66,14 +72,23 @@ class History:
                 yield description, row
             after = page[-1][2], page[-1][0]
 
+    def damaged_spans(self, series: Series) -> list[tuple[int, int]]:
+        """The ranges of time, in ns, in which rows were met that could not be read."""
+        return sorted(self._damaged_spans.get(series, []))
+
     def descriptions(self, series: Series, start_ns: int, end_ns: int) -> dict[Description, int]:
         """Those of the range, the latest first, each with its number of rows."""
+        if not self._has(series):
+            return {}
         found = self._query(
             f"SELECT setup, count(*) FROM {TABLES[series]} WHERE time_ns BETWEEN ? AND ? "
             "GROUP BY setup ORDER BY max(time_ns) DESC",
             _bounds(series, start_ns, end_ns),
         )
-        return {self._description(setup): count for setup, count in found}
+        counts = Counter[Description]()  # two releases may have spelled one setup differently
+        for setup, count in found:
+            counts[self._description(setup)] += count
+        return counts
 
     def latest_description(self) -> Description | None:
         [[setup]] = self._query("SELECT max(id) FROM setups")
@@ -81,7 +96,7 @@ class History:
 
     def latest_events(self, count: int) -> list[tuple[Description, EventRow]]:
         """In the order of their writing."""
-        columns = ", ".join(EventRow._fields)
+        columns = self._columns("events")
         found = self._query(
             f"SELECT setup, {columns} FROM events ORDER BY id DESC LIMIT ?", [count]
         )
@@ -91,13 +106,27 @@ class History:
         found = self._query("SELECT origin, name, total FROM energy")
         return {(origin, name): total for origin, name, total in found}
 
+    def sums(self) -> tuple[Description, bytes] | None:
+        """Those of the latest checkpoint."""
+        found = self._query("SELECT setup, sums FROM checkpoint") if self._version > 1 else []
+        return (self._description(found[0][0]), found[0][1]) if found else None
+
     def extent(self, series: Series) -> str:
         """What there is of it, in words."""
+        if not self._has(series):
+            return "none"
         ends = (f"(SELECT {end}(time_ns) FROM {TABLES[series]})" for end in ("min", "max"))
         [[first_ns, last_ns]] = self._query(f"SELECT {', '.join(ends)}")
         if first_ns is None:
             return "none"
         return f"them from {utc_text(first_ns, 0)} to {utc_text(last_ns, 0)}"
+
+    def _has(self, series: Series) -> bool:
+        return self._version > 1 or series != "line_events"
+
+    def _columns(self, series: Series) -> str:
+        columns = ", ".join(ROW_TYPES[series]._fields)
+        return columns if self._version > 1 else columns.replace("reference_v", "NULL")
 
     def _description(self, setup: int) -> Description:
         if setup not in self._descriptions:

@@ -10,11 +10,11 @@ import numpy as np
 
 from pmu.core.channels import Kind, Phase
 from pmu.core.errors import InputError
-from pmu.core.records import EventKind, Interval
+from pmu.core.records import EventKind, Flag, Interval
 from pmu.core.utc import NS_PER_S, TimeState
-from pmu.history.settings import Series
+from pmu.history.settings import EVENT_SERIES, Series
 
-VERSION = 1
+VERSION = 2
 APPLICATION_ID = int.from_bytes(b"PMUh")
 CHUNK_NS = 10 * NS_PER_S  # no row of phasors crosses a multiple of this
 VALUE_TYPE, ENERGY_TYPE = np.dtype("<f4"), np.dtype("<f8")
@@ -22,6 +22,9 @@ TABLES: dict[Series, str] = {
     series: f"aggregates_{series}" if series in get_args(Interval) else series
     for series in get_args(Series)
 }
+
+_ROUNDING = 1e-9  # of a coverage
+_CHECKPOINT = "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, setup REFERENCES setups, sums)"
 
 Origin = Literal["measured", "simulated", "replayed"]
 
@@ -75,6 +78,7 @@ class EventRow(NamedTuple):
     flags: int
     time_state: TimeState
     time_error_ns: int | None
+    reference_v: float | None = None  # the sliding reference, if one was used
 
     @property
     def end_ns(self) -> int:
@@ -92,7 +96,28 @@ class PhasorRow(NamedTuple):
 
 Row = AggregateRow | EventRow | PhasorRow
 ROW_TYPES: dict[Series, type[Row]] = dict.fromkeys(TABLES, AggregateRow)
-ROW_TYPES |= {"events": EventRow, "phasors": PhasorRow}
+ROW_TYPES |= dict.fromkeys(EVENT_SERIES, EventRow)
+ROW_TYPES["phasors"] = PhasorRow
+Entry = tuple[Series, Description, Row]
+# These are stored while they are open, and then replaced.
+REPLACEABLE: tuple[Series, ...] = (*EVENT_SERIES, "10min", "2h")
+
+
+def is_open(row: Row) -> bool:
+    if isinstance(row, AggregateRow):
+        return bool(row.flags & Flag.INCOMPLETE)
+    return isinstance(row, EventRow) and bool(row.unfinished)
+
+
+def replaces(new: Row, old: Row) -> bool:
+    """Whether the first is a later state of the second, which has the same series and setup."""
+    if new.time_ns != old.time_ns or not is_open(old):
+        return False
+    if isinstance(new, EventRow) and isinstance(old, EventRow):
+        return new.kind == old.kind and set(old.channel_names) <= set(new.channel_names)
+    if isinstance(new, AggregateRow) and isinstance(old, AggregateRow):
+        return old.coverage <= new.coverage + _ROUNDING
+    return False
 
 
 @cache
@@ -122,32 +147,41 @@ def fits(row: Row, description: Description, series: Series) -> bool:
     )
 
 
-def create(database: sqlite3.Connection) -> None:
-    statements = [
-        "CREATE TABLE setups (id INTEGER PRIMARY KEY, description TEXT NOT NULL UNIQUE)",
-        "CREATE TABLE energy (origin, name, total, PRIMARY KEY (origin, name))",
-        f"PRAGMA application_id = {APPLICATION_ID}",
-        f"PRAGMA user_version = {VERSION}",
-    ]
-    for series, table in TABLES.items():
-        columns = ", ".join(ROW_TYPES[series]._fields)
-        statements += [
-            f"CREATE TABLE {table} (id INTEGER PRIMARY KEY, setup REFERENCES setups, {columns})",
-            f"CREATE INDEX {table}_by_time ON {table} (time_ns)",
+def upgrade(database: sqlite3.Connection, version: int) -> None:
+    """Bring a blank or older database to `VERSION`, in one transaction."""
+    if version == 1:
+        statements = ["ALTER TABLE events ADD COLUMN reference_v", *_table("line_events")]
+    else:
+        statements = [
+            "CREATE TABLE setups (id INTEGER PRIMARY KEY, description TEXT NOT NULL UNIQUE)",
+            "CREATE TABLE energy (origin, name, total, PRIMARY KEY (origin, name))",
+            f"PRAGMA application_id = {APPLICATION_ID}",
+            *(statement for series in TABLES for statement in _table(series)),
         ]
-    database.executescript(f"BEGIN; {'; '.join(statements)}; COMMIT")
+    database.execute("BEGIN IMMEDIATE")
+    with database:
+        for statement in (*statements, _CHECKPOINT, f"PRAGMA user_version = {VERSION}"):
+            database.execute(statement)
 
 
-def is_created(database: sqlite3.Connection, path: Path) -> bool:
-    """False if it is still blank. What is not ours, or is a later release's, is refused."""
+def _table(series: Series) -> list[str]:
+    table, columns = TABLES[series], ", ".join(ROW_TYPES[series]._fields)
+    return [
+        f"CREATE TABLE {table} (id INTEGER PRIMARY KEY, setup REFERENCES setups, {columns})",
+        f"CREATE INDEX {table}_by_time ON {table} (time_ns)",
+    ]
+
+
+def version_of(database: sqlite3.Connection, path: Path) -> int:
+    """0 if it is still blank. What is not ours, or is a later release's, is refused."""
     kind, version, tables = database.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if not (kind or version or tables):
-        return False
+        return 0
     if kind != APPLICATION_ID:
         raise InputError(f"{path} is another program's database")
-    if version != VERSION:
-        raise InputError(f"{path} has version {version}, and this release knows only {VERSION}")
-    return True
+    if not 1 <= version <= VERSION:
+        raise InputError(f"{path} has version {version}, and this release knows 1 to {VERSION}")
+    return int(version)

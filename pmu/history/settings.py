@@ -6,7 +6,8 @@ from msgspec import Meta
 
 from pmu.core.table import Table
 
-Series = Literal["phasors", "3s", "10s", "10min", "2h", "events"]
+Series = Literal["phasors", "3s", "10s", "10min", "2h", "events", "line_events"]
+EVENT_SERIES: tuple[Series, ...] = ("events", "line_events")
 
 Days = Annotated[float, Meta(ge=0, le=36_500)]  # 0 keeps none
 Megabytes = Annotated[float, Meta(ge=1, le=1e7)]
@@ -37,5 +38,6 @@ class HistorySettings(Table, frozen=True, kw_only=True):
             "phasors": self.phasor_days,
             "3s": self.short_aggregate_days,
             "events": self.event_days,
+            "line_events": self.event_days,
         }
         return own.get(series, self.aggregate_days)

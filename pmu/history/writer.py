@@ -15,10 +15,9 @@ from pmu.core.errors import InputError
 from pmu.core.utc import DAY_NS
 from pmu.history import schema
 from pmu.history.folder import DATABASE
-from pmu.history.schema import TABLES, Description, Origin, Row
+from pmu.history.schema import REPLACEABLE, ROW_TYPES, TABLES, Description, Entry, Origin
 from pmu.history.settings import HistorySettings, Series
 
-Entry = tuple[Series, Description, Row]
 Energies = Mapping[tuple[Origin, str], float]
 
 MEGABYTE = 10**6
@@ -57,11 +56,11 @@ class Writer:
             self._database = stack.enter_context(
                 closing(sqlite3.connect(path, isolation_level=None))
             )
-            created = schema.is_created(self._database, path)
-            for pragma in _PRAGMAS if created else _FIRST_PRAGMAS + _PRAGMAS:
+            version = schema.version_of(self._database, path)
+            for pragma in _PRAGMAS if version else _FIRST_PRAGMAS + _PRAGMAS:
                 self._database.execute(f"PRAGMA {pragma}")
-            if not created:
-                schema.create(self._database)
+            if version < schema.VERSION:
+                schema.upgrade(self._database, version)
             self._inode = path.stat().st_ino
             self.close = stack.pop_all().close
 
@@ -80,14 +79,29 @@ class Writer:
         if disk.free + reusable_bytes < min(_RESERVE_BYTES, _RESERVE_SHARE * disk.total):
             raise OSError(errno.ENOSPC, "the disk is full", str(self._path.parent))
 
-    def commit(self, entries: Sequence[Entry], added_energies: Energies) -> None:
+    def commit(
+        self,
+        entries: Sequence[Entry],
+        added_energies: Energies,
+        withdrawn: Sequence[Entry] = (),
+        sums: tuple[Description, bytes] | None = None,
+    ) -> None:
+        """An entry takes the place of its earlier states. Those of the withdrawn are deleted."""
         self.check_room(in_database=True)
         with self._transaction() as database:
             setups = {each: self._setup(each) for each in {entry[1] for entry in entries}}
-            for series, description, row in entries:
-                values = (setups[description], *row)
+            for entry in withdrawn:
+                self._delete_earlier(entry)
+            for entry in entries:
+                series, description, row = entry
+                number = self._delete_earlier(entry) if series in REPLACEABLE else None
+                values = (number, setups[description], *row)
                 database.execute(
-                    f"INSERT INTO {TABLES[series]} VALUES (NULL{', ?' * len(values)})", values
+                    f"INSERT INTO {TABLES[series]} VALUES (?{', ?' * (len(values) - 1)})", values
+                )
+            if sums:
+                database.execute(
+                    "REPLACE INTO checkpoint VALUES (1, ?, ?)", [self._setup(sums[0]), sums[1]]
                 )
             database.executemany(
                 "INSERT INTO energy VALUES (?, ?, ?) "
@@ -119,6 +133,20 @@ class Writer:
             self._database.executescript(
                 f"PRAGMA incremental_vacuum({pages}); PRAGMA wal_checkpoint"
             )
+
+    def _delete_earlier(self, entry: Entry) -> int | None:
+        """Delete the rows that it replaces, and tell the id of the first."""
+        series, description, values = entry
+        table, row_type = TABLES[series], ROW_TYPES[series]
+        row = row_type._make(values)
+        found = self._database.execute(
+            f"SELECT * FROM {table} WHERE time_ns = ? AND setup = ?",
+            [row.time_ns, self._setup(description)],
+        ).fetchall()
+        numbers = [old[0] for old in found if schema.replaces(row, row_type._make(old[2:]))]
+        for number in numbers:
+            self._database.execute(f"DELETE FROM {table} WHERE id = ?", [number])
+        return min(numbers, default=None)
 
     def _most_ample(self, settings: HistorySettings) -> str | None:
         """The table that holds the greatest share of its days. The bulky ones go first."""

@@ -76,7 +76,7 @@ def test_version_1_opens_and_takes_more(state_folder):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("PRAGMA user_version = 2", "has version 2"),
+        ("PRAGMA user_version = 3", "has version 3"),
         ("PRAGMA application_id = 7", "another program"),
         (None, "not a database"),
     ],
