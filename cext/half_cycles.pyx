@@ -11,7 +11,7 @@ include "lanes.pxi"
 # within this share of the last cycle's. The edge of a dip would pull the next start away.
 cdef double MIN_FUNDAMENTAL_SHARE = 0.2
 cdef double MAX_POWER_CHANGE = 0.1
-# With the frequency out of range a value may be some percent off, which matters only over this.
+# With no known cycle a value may be some percent off, which matters only over this.
 cdef double ROUGH_LEVEL = 0.5
 
 
@@ -76,7 +76,8 @@ def usable_levels(
 ):
     """From rows of `mean_squares`: start, middle and end; the level, and that of the first half.
 
-    Cycles with missing samples are left out. Returns the number of the rest.
+    The levels of a cycle with missing samples are NaN. Cycles too rough to tell are left out.
+    Returns the number of the rest.
     """
     cdef Py_ssize_t kept = 0, n, part, place
     cdef double level, position
@@ -84,11 +85,14 @@ def usable_levels(
         for n in range(cycles.shape[0]):
             level = sqrt((cycles[n, 2] + cycles[n, 3]) / 2) / nominal_v
             place = min(<Py_ssize_t>(cycles[n, 0] / spacing + 0.5), lost.shape[0] - 1)
-            if isfinite(level) and not (lost[place] and level > ROUGH_LEVEL):
+            level = level if isfinite(level) else NAN
+            if not (lost[place] and level > ROUGH_LEVEL):
                 for part in range(3):
                     position = cycles[n, 0] + part * 0.5 * cycles[n, 1]
                     times_ns[part, kept] = llrint(position * ns_per_sample)
                 levels[0, kept], levels[1, kept] = level, sqrt(cycles[n, 2]) / nominal_v
+                if isnan(level):
+                    levels[1, kept] = NAN
                 kept += 1
     return kept
 

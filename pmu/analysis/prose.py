@@ -4,6 +4,7 @@ from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+from pmu.core.wiring import phase_order_problem
 from pmu.formats.text import listed
 
 _EXPLAINED = ("There is no AC signal", "The signal is near")
@@ -38,6 +39,9 @@ def describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if lone := [name for name in summary["channels"] if name not in in_sets]:
         lines.append(("Single", listed(lone, 8)))
 
+    if problem := phase_order_problem(summary.get("reversed", [])):
+        lines.append(("Wiring", f"{problem}: the positive and negative sequences change places"))
+
     passed_over = defaultdict(list)
     for channel in summary["passed_over"]:
         passed_over[channel["reason"]].append(channel["name"])
@@ -58,8 +62,9 @@ def describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ("Power", listed([f"{load} at {volts}" for load, volts in loads.items()], _MOST))
         )
     if summary["supplies"]:
-        events = ", ".join(f"{count} {kind}" for kind, count in summary["events"].items())
-        lines.append(("Events", events or "none"))
+        lines.append(("Events", _describe_events(summary["events"])))
+    if summary.get("line_voltages"):
+        lines.append(("", f"between lines: {_describe_events(summary['line_events'])}"))
     return lines + [("Note", note) for note in summary["notes"]]
 
 
@@ -67,6 +72,10 @@ def _some(lines: list[tuple[str, str]], most: int) -> list[tuple[str, str]]:
     if len(lines) <= most + 1:
         return lines
     return [*lines[:most], ("", f"and {len(lines) - most} more, which summary.json lists")]
+
+
+def _describe_events(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none"
 
 
 def _describe_pps(pps: dict[str, Any]) -> str:
@@ -79,8 +88,7 @@ def _describe_pps(pps: dict[str, Any]) -> str:
 
 def _describe_supply(supply: dict[str, Any]) -> str:
     nominal_v, recorded_v = supply["nominal"], supply["recorded"]
-    origin = (
-        "assumed from the record" if nominal_v == recorded_v else f"recorded at {recorded_v:.7g} V"
-    )
+    declared = supply.get("declared", nominal_v != recorded_v)
+    origin = f"recorded at {recorded_v:.7g} V" if declared else "assumed from the record"
     names = ", ".join(supply["channels"])
     return f"{names}: nominal {nominal_v:.7g} V, {origin}; {supply['lamp']} V lamp"

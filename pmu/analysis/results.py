@@ -13,7 +13,7 @@ from pmu.analysis.summary import Tally, summarise
 from pmu.core.errors import InputError
 from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.core.records import Event
-from pmu.formats.messages import QUALITY_TOPICS, Messages
+from pmu.formats.messages import Messages
 from pmu.formats.staging import check_target, staged
 from pmu.formats.tables import DynamicsTable, PhasorTable
 from pmu.formats.text import read_small_file
@@ -25,9 +25,12 @@ from pmu.stream.block import Block
 
 PHASOR_FILE, REPORT_FILE, SUMMARY_FILE = "phasors.csv", "report.html", "summary.json"
 DYNAMICS_FILE = "dynamics.csv"  # only from an estimator that has more to give than phasors
-TOPIC_FILES = dict(
-    zip(QUALITY_TOPICS, ("spectrum.jsonl", "events.jsonl", "aggregates.jsonl"), strict=True)
-)
+TOPIC_FILES = {
+    "spectrum": "spectrum.jsonl",
+    "event": "events.jsonl",
+    "aggregate": "aggregates.jsonl",
+}
+LINE_EVENTS_FILE = "line_events.jsonl"  # only where line-to-line voltages are derived
 _MAX_SUMMARY_BYTES, _BUFFER_BYTES = 2**24, 2**17
 
 
@@ -48,6 +51,8 @@ def analyze(
     extras = (estimator.has_derivatives, estimator.highest_harmonic)
     if extras != (False, 1):
         names.insert(1, DYNAMICS_FILE)
+    if plan.line_voltages.supplies:
+        names.insert(names.index(TOPIC_FILES["event"]) + 1, LINE_EVENTS_FILE)
     earlier = read_summary(folder).get("files", [])
     overview = Overview(recording, plan) if options.report else None
 
@@ -57,12 +62,12 @@ def analyze(
         tally = _measure(_blocks(recording, overview, progress), plan, extras, drafts, overview)
         if not tally.frames:
             raise InputError(f"{path}: too short: {_why_no_frame(plan)}")
-        summary = summarise(recording, plan, tally) | {"files": names}
+        summary = summarise(recording, plan, tally, options.nominal_voltage_v) | {"files": names}
         if overview:
             drafts[REPORT_FILE].write_text(as_html(overview, summary), "utf-8")
         text = json.dumps(summary, indent=2, ensure_ascii=False)
         drafts[SUMMARY_FILE].write_text(text + "\n", "utf-8")
-    for name in (DYNAMICS_FILE, REPORT_FILE):
+    for name in (DYNAMICS_FILE, LINE_EVENTS_FILE, REPORT_FILE):
         if name not in names and isinstance(earlier, list) and name in earlier:
             (folder / name).unlink(missing_ok=True)  # it would pass for this run's
     return summary
@@ -103,7 +108,8 @@ def _measure(
             dynamics = DynamicsTable(file, [channel.name for channel in plan.channels], *extras)
         files = {
             topic: stack.enter_context(drafts[name].open("wb", _BUFFER_BYTES))
-            for topic, name in TOPIC_FILES.items()
+            for topic, name in (*TOPIC_FILES.items(), ("line_event", LINE_EVENTS_FILE))
+            if name in drafts
         }
         for frames, records in Pipeline(plan).run(blocks):
             table.write(frames)
@@ -115,10 +121,10 @@ def _measure(
                 topic, message = messages.quality(record)
                 files[topic].write(message + b"\n")
                 tally.records[topic] += 1
-                if isinstance(record, Event):
-                    tally.events[record.kind] += 1
+                tally.note(record)
             if overview:
-                overview.add(frames, records)
+                measured = (r for r in records if not (isinstance(r, Event) and r.derived))
+                overview.add(frames, [*measured])
     return tally
 
 

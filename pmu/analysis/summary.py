@@ -9,7 +9,7 @@ import msgspec
 
 from pmu import __version__
 from pmu.core.plan import Plan
-from pmu.core.records import PhasorFrame
+from pmu.core.records import Event, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.core.utc import NS_PER_S
 from pmu.formats.messages import FORMAT_VERSION
 from pmu.formats.text import printable
@@ -22,9 +22,20 @@ class Tally:
     frames: int = 0
     records: Counter[str] = field(default_factory=Counter)  # by topic
     events: Counter[str] = field(default_factory=Counter)  # by kind
+    line_events: Counter[str] = field(default_factory=Counter)
+    in_order: Counter[int] = field(default_factory=Counter)  # windows, by three-phase group
+    reversed: Counter[int] = field(default_factory=Counter)
     flagged: Counter[str] = field(default_factory=Counter)
     lowest_hz: float = math.inf
     highest_hz: float = -math.inf
+
+    def note(self, record: QualityRecord) -> None:
+        if isinstance(record, Event):
+            (self.line_events if record.derived else self.events)[record.kind] += 1
+        elif isinstance(record, SpectrumReport):
+            for group, turned in enumerate(record.reversed_groups):
+                if not math.isnan(record.values.unbalance_percent[group, 0]):
+                    (self.reversed if turned else self.in_order)[group] += 1
 
     def count(self, frames: list[PhasorFrame]) -> None:
         self.frames += len(frames)
@@ -37,8 +48,11 @@ class Tally:
                 self.highest_hz = frame.frequency_hz
 
 
-def summarise(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
-    names = [channel.name for channel in plan.channels]
+def summarise(
+    recording: Recording, plan: Plan, tally: Tally, declared_v: float | None
+) -> dict[str, Any]:
+    names = [channel.name for channel in plan.quality_channels]
+    turned = [tally.reversed[at] > tally.in_order[at] for at in range(len(plan.wiring.groups))]
     wiring = plan.wiring
     measured = tally.lowest_hz <= tally.highest_hz
     return {
@@ -64,20 +78,35 @@ def summarise(recording: Recording, plan: Plan, tally: Tally) -> dict[str, Any]:
         "flagged_frames": dict(tally.flagged),
         "frequency_range": [tally.lowest_hz, tally.highest_hz] if measured else None,
         "spectrum_reports": tally.records["spectrum"],
-        "supplies": [_supply(recording, plan, rows) for rows in wiring.supplies],
+        "supplies": [_supply(recording, plan, rows, declared_v) for rows in wiring.supplies],
         "groups": {group.name: [names[row] for row in group.rows] for group in wiring.groups},
         "loads": {load.name: load.voltage.name for load in wiring.loads},
         "power_quality": msgspec.to_builtins(plan.quality),
         "events": dict(tally.events),
         "aggregates": tally.records["aggregate"],
         "notes": recording.notes,
+        "phases": {channel.name: channel.phase for channel in plan.channels},
+        "reversed": wiring.named(turned),
+        "line_voltages": [
+            {
+                "channels": [names[row] for row in rows],
+                "from": [names[row] for row in sources],
+                "nominal": plan.quality_channels[rows[-1]].nominal_rms,
+            }
+            for rows, sources in plan.line_voltages.supplies
+        ],
+        "line_events": dict(tally.line_events),
     }
 
 
-def _supply(recording: Recording, plan: Plan, rows: tuple[int, ...]) -> dict[str, Any]:
+def _supply(
+    recording: Recording, plan: Plan, rows: tuple[int, ...], declared_v: float | None
+) -> dict[str, Any]:
+    nominal_v, recorded_v = (of.channels[rows[0]].nominal_rms for of in (plan, recording))
     return {
         "channels": [plan.channels[row].name for row in rows],
-        "nominal": plan.channels[rows[0]].nominal_rms,
-        "recorded": recording.channels[rows[0]].nominal_rms,
+        "nominal": nominal_v,
+        "recorded": recorded_v,
+        "declared": nominal_v != recorded_v or nominal_v == declared_v,
         "lamp": lamp_for(plan, rows[0]),
     }

@@ -15,6 +15,7 @@ PHASES: tuple[Phase, ...] = ("A", "B", "C")
 LINE_PAIRS: tuple[Phase, ...] = ("AB", "BC", "CA", "BA", "CB", "AC")
 UNITS: dict[Kind, str] = {"voltage": "V", "current": "A"}
 LETTERS: dict[Kind, str] = {"voltage": "V", "current": "I"}
+LOW_VOLTAGE_V = 1000  # the highest, between lines
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,11 @@ def supplies(channels: Sequence[Channel]) -> list[tuple[int, ...]]:
     wye, delta = (circuits(channels, "voltage", phases) for phases in (PHASES, LINE_PAIRS))
     every = sorted([*wye.values(), *delta.values(), *lone])
     return [rows for rows in every if not any(channels[row].idle for row in rows)]
+
+
+def bus_voltage_v(nominal_v: float, phase: Phase | None) -> float:
+    """Between lines. It is rounded, so that 39,840 V to neutral is 69 kV, and not just over."""
+    return float(f"{nominal_v * math.sqrt(1 if phase in LINE_PAIRS else 3):.3g}")
 
 
 def with_nominal_voltage(channels: Sequence[Channel], volts: float | None) -> tuple[Channel, ...]:

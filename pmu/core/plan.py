@@ -9,6 +9,7 @@ from pmu.core.quality_settings import QualitySettings
 from pmu.core.standard import PerformanceClass
 
 if TYPE_CHECKING:
+    from pmu.core.line_voltages import LineVoltages
     from pmu.core.wiring import Wiring
 
 MAX_CHANNELS = 256
@@ -39,6 +40,17 @@ class Plan:
         from pmu.core.wiring import Wiring  # late: the command line starts without NumPy
 
         return Wiring(self.channels)
+
+    @cached_property
+    def line_voltages(self) -> "LineVoltages":
+        from pmu.core.line_voltages import LineVoltages
+
+        return LineVoltages(self.channels, self.quality.line_voltages)
+
+    @cached_property
+    def quality_channels(self) -> tuple[Channel, ...]:
+        """Those of the power-quality records: the measured ones, then the derived."""
+        return (*self.channels, *self.line_voltages.channels)
 
     @cached_property
     def phasor_kinds(self) -> list[tuple[str, Kind]]:

@@ -19,6 +19,9 @@ class QualitySettings(Table, frozen=True, kw_only=True):
     transient_percent: Annotated[float, Meta(ge=2, le=1000)] = 10.0  # of the nominal peak
     lamp_v: Literal[120, 230] | None = None
     demand_current_a: Amperes | None = None
+    sliding_reference: bool = False  # for dips and swells, in place of the nominal voltage
+    line_voltages: bool | None = None  # whether to derive them; by default, above 1 kV
+    signalling_hz: Annotated[float, Meta(ge=100, le=3000)] | None = None
 
     def __post_init__(self) -> None:
         margin = self.hysteresis_percent

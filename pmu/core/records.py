@@ -40,6 +40,8 @@ NO_FLAGS = Flag(0)
 FRAME_FLAGS = Flag.MISSING | Flag.CLIPPED | Flag.NO_SIGNAL | Flag.OUT_OF_RANGE | Flag.TRANSIENT
 
 EventKind = Literal["dip", "swell", "interruption", "rvc", "transient"]
+EXCURSION_FLAGS = {"dip": Flag.DIP, "swell": Flag.SWELL, "interruption": Flag.INTERRUPTION}
+LONGEST_EXCURSION_S = 60  # EN 50160: a longer dip or swell is a voltage variation
 Interval = Literal["3s", "10s", "10min", "2h"]
 
 
@@ -69,7 +71,7 @@ class Components:
 
 @dataclass(frozen=True, slots=True)
 class Values:
-    """What is measured in each window, and aggregated over many."""
+    """What is measured in each window, and aggregated over many. See `Plan.quality_channels`."""
 
     rms: Floats  # by channel
     dc: Floats  # by channel
@@ -93,6 +95,8 @@ class SpectrumReport:
     energy: Floats  # by load, in the columns of `core.power`
     flags: Flag
     time_quality: TimeQuality
+    reversed_groups: tuple[bool, ...] = ()  # by three-phase group: its phase order is ACB
+    signalling: Floats | None = None  # by channel: the RMS at the carrier, if one is set
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,6 +115,13 @@ class Event:
     reference_v: float | None = None  # the sliding reference that its threshold was a share of
     derived: bool = False  # of line-to-line voltages that were derived from those to earth
 
+    def continues(self, earlier: "Event") -> bool:
+        """Whether this is a later state of that open one."""
+        same = (self.kind, self.time_ns, self.derived)
+        return same == (earlier.kind, earlier.time_ns, earlier.derived) and (
+            {*earlier.rows} <= {*self.rows}
+        )
+
 
 @dataclass(frozen=True, slots=True)
 class Aggregate:
@@ -123,6 +134,9 @@ class Aggregate:
     values: Values | None = None  # all but `10s`
     energy: Floats | None = None
     flicker: dict[str, Floats] = field(default_factory=dict)  # `pinst`, `pst` or `plt`, by channel
+    reversed_groups: tuple[bool, ...] = ()  # in most of its windows
+    # By channel: `coverage`, `underdeviation` and `overdeviation` in percent, and `signalling`.
+    levels: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

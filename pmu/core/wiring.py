@@ -3,11 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from pmu.core.arrays import Floats
-from pmu.core.channels import LETTERS, PHASES, Channel, Kind, circuits, deltas, phase_sets, supplies
+from pmu.core.channels import (
+    LETTERS,
+    PHASES,
+    Channel,
+    Kind,
+    PhaseSet,
+    circuits,
+    deltas,
+    phase_sets,
+    supplies,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +26,7 @@ class Group:
     """One phase or three, each of which is a row of `matrix` times the channels `rows`."""
 
     name: str
+    kind: Kind
     rows: tuple[int, ...]
     matrix: Floats
     three_wire: bool = False  # the zero sequence cannot be seen, and is taken as none
@@ -43,6 +55,10 @@ class Wiring:
         self.groups = list(self._groups())  # of three phases, voltages first
         self.loads = list(self._loads())
 
+    def named(self, chosen: Sequence[bool]) -> list[str]:
+        """The names of the groups for which it holds."""
+        return [group.name for group in compress(self.groups, chosen)]
+
     def _groups(self) -> Iterator[Group]:
         channels, seen = self._channels, Counter[Kind]()
 
@@ -53,25 +69,30 @@ class Wiring:
                 text += "_"
             return text
 
+        def star(found: PhaseSet) -> Group:
+            return Group(name(found.kind), found.kind, found.rows, np.eye(3))
+
         sets, lines = phase_sets(channels), deltas(channels)
-        yield from (Group(name(s.kind), s.rows, np.eye(3)) for s in sets if s.kind == "voltage")
+        yield from (star(s) for s in sets if s.kind == "voltage")
         for rows in lines.values():
             # The voltages to a virtual neutral, at the centre of the triangle.
             ends = [[PHASES.index(end) for end in str(channels[row].phase)] for row in rows]
             incidence = np.array([np.eye(3)[plus] - np.eye(3)[minus] for plus, minus in ends])
-            yield Group(name("voltage"), rows, np.linalg.pinv(incidence), three_wire=True)
-        yield from (Group(name(s.kind), s.rows, np.eye(3)) for s in sets if s.kind == "current")
+            yield Group(
+                name("voltage"), "voltage", rows, np.linalg.pinv(incidence), three_wire=True
+            )
+        yield from (star(s) for s in sets if s.kind == "current")
         for circuit, rows in circuits(channels, "current", PHASES).items():
             if len(rows) == 2 and circuit in lines:  # two wattmeters: the third current returns
                 matrix = np.full((3, 2), -1.0)
                 matrix[[PHASES.index(channels[row].phase) for row in rows]] = np.eye(2)
-                yield Group(name("current"), rows, matrix, three_wire=True)
+                yield Group(name("current"), "current", rows, matrix, three_wire=True)
 
     def _loads(self) -> Iterator[Load]:
         channels = self._channels
         for row, channel in enumerate(channels):
             if channel.kind == "current" and (voltage := self._phase_voltage(channel)):
-                yield Load(voltage, Group(channel.name, (row,), np.eye(1)))
+                yield Load(voltage, Group(channel.name, "current", (row,), np.eye(1)))
         for group in self.groups:
             first = channels[group.rows[0]]
             if first.kind == "current":
@@ -94,10 +115,15 @@ class Wiring:
         if current.phase in PHASES:
             for row in rows:
                 if channels[row].phase == current.phase:
-                    return Group(channels[row].name, (row,), np.eye(1))
+                    return Group(channels[row].name, "voltage", (row,), np.eye(1))
         phases = {c.phase for c in channels if (c.kind, c.circuit) == ("current", current.circuit)}
         if len(rows) == 1 and current.phase != "N" and len(phases - {"N"}) == 1:
             voltage = channels[rows[0]]
             if voltage.phase not in PHASES or current.phase is None:
-                return Group(voltage.name, (rows[0],), np.eye(1))
+                return Group(voltage.name, "voltage", (rows[0],), np.eye(1))
         return None
+
+
+def phase_order_problem(reversed_groups: Sequence[str]) -> str | None:
+    names = ", ".join(reversed_groups)
+    return f"the phase order of {names} is reversed (ACB)" if names else None

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Self
 
 from pmu.config.station import Station
+from pmu.core.arrays import Floats
 from pmu.core.errors import InputError
-from pmu.core.records import PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.records import Checkpoint, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.core.utc import NS_PER_S
 from pmu.daemon.changes import ChangeCounts
 from pmu.daemon.modes import ModesFeed
@@ -24,6 +25,7 @@ from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
 from pmu.events.capture import Capture, Reach
 from pmu.formats.text import printable
+from pmu.history.schema import Description
 from pmu.modes.records import Update
 from pmu.outputs import systemd
 from pmu.outputs.incidents import Incidents
@@ -59,6 +61,7 @@ class Daemon:
         self._reloader = Reloader(path, clock, self._servers, self._service)
         self._watchdog = Watchdog(clock, lambda: self.state)
         self._modes: ModesFeed | None = None
+        self._sums: tuple[Description, bytes] | None = None  # of the latest checkpoint
 
     @property
     def state(self) -> State:
@@ -171,7 +174,7 @@ class Daemon:
         self._worker = self._service.worker = Worker(
             plan,
             lambda record: self._publish_quality(analysed[0], record),
-            partial(self._service.energy.now, state.packer.description),
+            partial(self._carried, state.packer.description),
             self._reach(),
             self._service.incidents,
             after,
@@ -179,6 +182,14 @@ class Daemon:
         voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
         if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
             log.warning("No events for %s: set station.nominal_voltage_v.", ", ".join(names))
+
+    def _carried(self, description: Description) -> tuple[Floats, bytes]:
+        """What a new power-quality process goes on from: the energy, and the open intervals."""
+        if latest := self._sums:
+            sums = latest[1] if latest[0] == description else b""
+        else:
+            sums = self._recorder.stored_sums(description) if self._recorder else b""
+        return self._service.energy.now(description), sums
 
     def _reach(self) -> Reach | None:
         settings = self._setup.station.config.history
@@ -222,9 +233,13 @@ class Daemon:
         if self._recorder:
             self._recorder.offer_frame(self.state.packer, frame)
 
-    def _publish_quality(self, state: State, record: QualityRecord | Capture) -> None:
+    def _publish_quality(self, state: State, record: QualityRecord | Checkpoint | Capture) -> None:
         self._service.courtesy.give_way()
-        if not isinstance(record, Capture):
+        if isinstance(record, Checkpoint):
+            if record.sums:
+                self._sums = state.packer.description, record.sums
+            state.note_open(record)
+        elif not isinstance(record, Capture):
             if zeromq := self._servers.zeromq:
                 if zeromq.has_had_audience or not isinstance(record, SpectrumReport):
                     zeromq.send(*state.messages.quality(record))

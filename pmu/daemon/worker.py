@@ -6,7 +6,7 @@ from typing import Any
 
 from pmu.core.arrays import Floats
 from pmu.core.plan import Plan
-from pmu.core.records import QualityRecord
+from pmu.core.records import Checkpoint, Event, QualityRecord
 from pmu.daemon.child import Child, Job
 from pmu.events.capture import Capture, Reach
 from pmu.outputs.incidents import Incidents
@@ -37,25 +37,29 @@ class Worker(Child):
     """Once half the queue is full, the components are left out until it has caught up.
 
     The stage sees a refused block as a gap. Closing publishes the events and intervals that are
-    still open; a process that is replaced loses them.
+    still open. If the process is replaced, its last checkpoint's events are published as they
+    stood, and the next goes on with that checkpoint's intervals.
     """
 
     def __init__(
         self,
         plan: Plan,
-        publish: Callable[[QualityRecord | Capture], None],
-        energy: Callable[[], Floats],
+        publish: Callable[[QualityRecord | Checkpoint | Capture], None],
+        carried: Callable[[], tuple[Floats, bytes]],
         reach: Reach | None,
         incidents: Incidents,
         after: "Worker | None" = None,
     ) -> None:
-        """Each process starts from the totals that `energy` gives. `reach` is that of captures."""
-        self._reach = reach
+        """`carried` gives each process its energy and its sums. `reach` is that of captures."""
+        self._reach, self._publish = reach, publish
+        self._open: list[Event] = []
 
         def opening() -> object:
-            return plan, energy(), self._reach, _JOB.max_waiting // 2
+            while self._open:
+                publish(self._open.pop(0))
+            return plan, *carried(), self._reach, _JOB.max_waiting // 2
 
-        super().__init__(_JOB, opening, publish, incidents, after)
+        super().__init__(_JOB, opening, self._note, incidents, after)
         self.start()
 
     @property
@@ -63,6 +67,13 @@ class Worker(Child):
         if self.has_answered and self.waited_s > _SLOW_S:
             return "the power-quality process does not respond"
         return "the power-quality process is being restarted" if self.has_failed else None
+
+    def _note(self, record: QualityRecord | Checkpoint | Capture) -> None:
+        if isinstance(record, Checkpoint):
+            self._open = [*record.events]
+        elif isinstance(record, Event):
+            self._open = [each for each in self._open if not record.continues(each)]
+        self._publish(record)
 
     def capture(self, reach: Reach | None) -> None:
         """Change the reach, at no cost to the open events and intervals."""

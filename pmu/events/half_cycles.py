@@ -23,6 +23,7 @@ class Stretch:
     periods: Floats  # the cycle's length in samples, every `spacing` samples
     lost: Bools  # at the same places: the frequency is out of range
     spacing: float
+    overloaded: bool = False  # some samples were infinite
     start_ns: int = field(init=False)
     shortest: float = field(init=False)  # of the periods
 
@@ -42,7 +43,7 @@ class Stretch:
 
 
 class Cycle(NamedTuple):
-    """Levels are shares of nominal."""
+    """Levels are shares of nominal, and NaN where they cannot be told."""
 
     start_ns: int
     middle_ns: int
@@ -61,6 +62,10 @@ class Cycles(NamedTuple):
     levels: list[float]
     early_levels: list[float]
 
+    @property
+    def all_known(self) -> bool:
+        return not math.isnan(sum(self.levels))
+
     def times_ns(self, part: int) -> list[int]:
         origin_ns = self.origin_ns
         return [origin_ns + offset_ns for offset_ns in self.offsets_ns[part]]
@@ -77,16 +82,17 @@ class HalfCycles:
         self._origin_index = first_index
 
     def process(self, stretch: Stretch) -> Cycles:
-        """The cycles that start in the new samples, but for those with missing ones."""
+        """The cycles that start in the new samples."""
         self._state[0] = max(self._state[0] + (self._origin_index - stretch.first_index), 0)
         self._origin_index = stretch.first_index
         out = np.empty((math.ceil(4 * stretch.new.stop / stretch.shortest) + 1, 4))
         table = (stretch.periods, stretch.spacing)
-        count = kernel.mean_squares(
-            stretch.samples[self._row], *table, stretch.new.stop, self._state, out
-        )
+        samples = stretch.samples[self._row]
+        count = kernel.mean_squares(samples, *table, stretch.new.stop, self._state, out)
         offsets_ns, levels = np.empty((3, count), np.longlong), np.empty((2, count))
         scales = (stretch.spacing, self._nominal_v, NS_PER_S / stretch.timebase.sample_rate_hz)
-        count = kernel.usable_levels(out[:count], stretch.lost, *scales, offsets_ns, levels)
-        columns = (offsets_ns[:, :count].tolist(), *levels[:, :count].tolist())
+        kept = kernel.usable_levels(out[:count], stretch.lost, *scales, offsets_ns, levels)
+        if count and not kept:  # so long a time with no level is a gap
+            offsets_ns[:, 0], levels[:, 0], kept = round(out[0, 0] * scales[2]), math.nan, 1
+        columns = (offsets_ns[:, :kept].tolist(), *levels[:, :kept].tolist())
         return Cycles(self._phase, stretch.start_ns, *columns)

@@ -1,6 +1,8 @@
 """Rapid voltage changes, as in IEC 61000-4-30 edition 3."""
 
+import math
 from collections import deque
+from dataclasses import replace
 
 from pmu._kernels.half_cycles import spread
 from pmu.events.half_cycles import Cycle, Cycles
@@ -29,9 +31,13 @@ class RapidChange:
     def process(self, cycle: Cycle) -> Span | None:
         """Gives the event that this cycle ends."""
         phase, span = cycle.phase, self.open
+        if math.isnan(cycle.level):
+            return self._lose(phase)
         levels, starts_ns = self._levels[phase], self._starts_ns[phase]
         if span and levels and starts_ns[0] >= span.start_ns:
             self._note(span, phase, levels[0])  # it is leaving, so it was not the new steady state
+        if span and not levels:
+            self._before[phase] = cycle.level
         self._keep(phase, [cycle.level], [cycle.start_ns])
         mean = sum(levels) / self._length
         departure = max(max(levels) - mean, mean - min(levels))
@@ -44,7 +50,7 @@ class RapidChange:
             start_ns = cycle.start_ns if early else cycle.middle_ns
             span = self.open = Span("rvc", start_ns, start_ns, cycle.level, phase)
             self._note(span, phase, cycle.level)
-            self._steady = [False] * len(self._steady)
+            self._steady = [not each for each in self._levels]  # a phase with no samples has no say
         if departure > self._threshold:
             span.phases.add(phase)
         span.end_ns = cycle.end_ns
@@ -53,20 +59,35 @@ class RapidChange:
         if not all(self._steady):
             return None
         after = self._means(cycle.level)
-        for other, level in enumerate(after):
-            self._note(span, other, level)
-        shifts = [new - old for new, old in zip(after, self._before, strict=True)]
+        known = [other for other, own in enumerate(self._levels) if own]
+        for other in known:
+            self._note(span, other, after[other])
+        shifts = [after[other] - self._before[other] for other in known]
         span.changes["steady_change"] = max(shifts, key=abs)
-        span.close(max(each[0] for each in self._starts_ns))
+        span.close(max(each[0] for each in self._starts_ns if each))
         self.open = None
         return span
 
-    def finish(self) -> None:
-        """Bring an open event up to date: no steady state will follow."""
+    def so_far(self) -> Span:
+        """A copy of the open event, as it is if no steady state follows."""
+        assert self.open
+        span = replace(self.open, changes=dict(self.open.changes))
         for phase, levels in enumerate(self._levels):
             for start_ns, level in zip(self._starts_ns[phase], levels, strict=True):
-                if self.open and start_ns >= self.open.start_ns:
-                    self._note(self.open, phase, level)
+                if start_ns >= span.start_ns:
+                    self._note(span, phase, level)
+        return span
+
+    def _lose(self, phase: int) -> Span | None:
+        """A gap in that phase ends an open event. What comes after it is set against nothing."""
+        if not self._levels[phase]:
+            return None
+        span, self.open = self.open and self.so_far(), None
+        # All of them, or the others would start the same event again.
+        for each in range(len(self._levels)) if span else [phase]:
+            self._levels[each].clear()
+            self._starts_ns[each].clear()
+        return span
 
     def _keep(self, phase: int, levels: list[float], starts_ns: list[int]) -> None:
         if not self._levels[phase]:

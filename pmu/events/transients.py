@@ -12,22 +12,30 @@ from pmu.core.arrays import Floats
 from pmu.core.utc import NS_PER_S
 from pmu.events.half_cycles import Stretch
 from pmu.events.span import Span
+from pmu.events.voltage import with_overloads_bounded
 
 _MIN_CONTRAST = 4.5  # over the RMS by which cycles usually differ
+
+_Hit = tuple[int, int, float, float]  # a sample's time, phase, level and departure
 
 
 class Transients:
     def __init__(
-        self, rows: tuple[int, ...], nominals_v: list[float], threshold: float, cycle_ns: int
+        self, nominals_v: list[float], full_scales_v: list[float], threshold: float, cycle_ns: int
     ) -> None:
         """`threshold` is a share of the nominal peak. Departures within a cycle are one event."""
-        self._rows, self._nominals_v = rows, nominals_v
+        self._nominals_v, self._full_scales_v = nominals_v, full_scales_v
         self._threshold, self._cycle_ns = threshold, cycle_ns
         self.open: Span | None = None
 
-    def process(self, stretch: Stretch) -> list[Span]:
-        done = []
-        hits = [hit for phase in range(len(self._rows)) for hit in self._hits(stretch, phase)]
+    def process(self, stretches: list[Stretch], voltages: list[Floats]) -> list[Span]:
+        """Both are by phase. The stretches differ only in their periods."""
+        done, stretch = [], stretches[0]
+        hits = [
+            hit
+            for phase, (own, samples) in enumerate(zip(stretches, voltages, strict=True))
+            for hit in self._hits(own, samples, phase)
+        ]
         for time_ns, phase, level, departure in sorted(hits):
             done += self._close_before(time_ns)
             span = self.open = self.open or Span("transient", time_ns, time_ns, 0.0, phase)
@@ -48,9 +56,24 @@ class Transients:
         self.open = None
         return [span]
 
-    def _hits(self, stretch: Stretch, phase: int) -> list[tuple[int, int, float, float]]:
-        """The time, phase, level and departure of the samples that decide each half cycle."""
-        samples, nominal_v = stretch.samples[self._rows[phase]], self._nominals_v[phase]
+    def _hits(self, stretch: Stretch, samples: Floats, phase: int) -> list[_Hit]:
+        if not stretch.overloaded:
+            return self._departures(stretch, samples, phase)
+        # An overloaded input has seen its full scale at least, even with no crest to show it.
+        nominal_v, full_scale_v = self._nominals_v[phase], self._full_scales_v[phase]
+        least_v = full_scale_v if full_scale_v < math.inf else 0.0
+        samples = with_overloads_bounded(samples, stretch.spacing / 2, least_v)
+        new = stretch.new
+        places = new.start + np.flatnonzero(np.isinf(samples[new.start : new.stop]))
+        level = max(least_v / nominal_v, math.sqrt(2))
+        return self._departures(stretch, samples, phase) + [
+            (time_ns, phase, level, level - math.sqrt(2))
+            for time_ns in stretch.times_ns(places.astype(float))
+        ]
+
+    def _departures(self, stretch: Stretch, samples: Floats, phase: int) -> list[_Hit]:
+        """Those of the samples that decide each half cycle."""
+        nominal_v = self._nominals_v[phase]
         # A peak can stand over the samples on each side of it in another cycle.
         overshoot = 1 - math.cos(math.pi / stretch.shortest)
         least_v = (self._threshold + overshoot) * math.sqrt(2) * nominal_v

@@ -1,75 +1,114 @@
 """All the events of one supply, each reported once."""
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
+from pmu.core.arrays import Floats
 from pmu.core.plan import Plan
-from pmu.core.records import NO_FLAGS, Event, Flag
+from pmu.core.records import EXCURSION_FLAGS, LONGEST_EXCURSION_S, NO_FLAGS, Event, Flag
 from pmu.core.utc import NS_PER_S
-from pmu.events.excursions import Excursion
+from pmu.events.excursions import Excursion, SlidingReference
 from pmu.events.half_cycles import Cycles, HalfCycles, Stretch
 from pmu.events.rapid import RapidChange
 from pmu.events.span import Span
 from pmu.events.transients import Transients
-from pmu.stream.buffer import spoiled_channels
+from pmu.events.voltage import with_own_periods
 
-_FLAGS = {"dip": Flag.DIP, "swell": Flag.SWELL, "interruption": Flag.INTERRUPTION}
 _MEMORY_NS = 2 * NS_PER_S  # a rapid change is known to have ended a second after it did
 _EDGE_CYCLES = 2
+_LIVE_LEVEL = 0.5  # a sliding reference follows no phase down to under this
+# An event that is still open is in no checkpoint until it has been so for this long.
+_YOUNG_NS, _YOUNG_RVC_NS = NS_PER_S // 5, 3 * NS_PER_S // 2
 
 
 class Watch:
-    def __init__(self, plan: Plan, rows: tuple[int, ...], first_index: int) -> None:
-        settings, phases = plan.quality, len(rows)
-        self._rows = rows
-        self._nominals_v = [plan.channels[row].nominal_rms for row in rows]
-        self._full_scale = np.array([plan.channels[row].full_scale for row in rows], float)
+    def __init__(
+        self,
+        plan: Plan,
+        rows: tuple[int, ...],
+        sources: tuple[int, ...],
+        first_index: int,
+        withdraw: Callable[[Event], None],
+    ) -> None:
+        """`sources` are the measured channels, if some of the `rows` are derived from those.
+
+        `withdraw` gets each event that was under way, and then proved to be part of another.
+        """
+        settings, phases, channels = plan.quality, len(rows), plan.quality_channels
+        self._rows, self.derived = rows, bool(sources)
+        self._measured = [(row, channels[row].full_scale) for row in sources or rows]
+        self._nominals_v = [channels[row].nominal_rms for row in rows]
         self._cycle_ns = NS_PER_S // plan.nominal_frequency_hz
         self._meters = [
             HalfCycles(row, phase, self._nominals_v[phase], first_index)
             for phase, row in enumerate(rows)
         ]
-        self._lowest, self._highest = settings.dip_percent / 100, settings.swell_percent / 100
-        hysteresis = settings.hysteresis_percent / 100
+        sliding = SlidingReference(phases, plan.nominal_frequency_hz)
+        self._sliding = sliding if settings.sliding_reference else None
+        hysteresis, nominal = settings.hysteresis_percent / 100, [1.0] * phases
         self._excursions = (
-            Excursion("interruption", settings.interruption_percent / 100, hysteresis, phases),
-            Excursion("dip", self._lowest, hysteresis, phases),
-            Excursion("swell", self._highest, hysteresis, phases),
+            Excursion("interruption", settings.interruption_percent / 100, hysteresis, nominal),
+            Excursion("dip", settings.dip_percent / 100, hysteresis, sliding.levels),
+            Excursion("swell", settings.swell_percent / 100, hysteresis, sliding.levels),
         )
         self._rvc_threshold = settings.rvc_percent / 100
         self._rapid = RapidChange(self._rvc_threshold, plan.nominal_frequency_hz, phases)
         self._transients = Transients(
-            rows, self._nominals_v, settings.transient_percent / 100, self._cycle_ns
+            self._nominals_v,
+            [channels[row].full_scale for row in rows],
+            settings.transient_percent / 100,
+            self._cycle_ns,
         )
         self._recent: deque[Span] = deque()
+        self._take_back = withdraw
 
     @property
     def open_since_ns(self) -> list[int]:
         return [span.start_ns for span in self._open() if not span.overtaken]
 
-    def process(self, stretch: Stretch) -> list[Event]:
+    def process(self, stretch: Stretch, taken: Floats) -> list[Event]:
+        """`taken` has the stretch's samples as they came, with their overloads."""
         self._quality = stretch.timebase.quality
-        done = self._follow([meter.process(stretch) for meter in self._meters])
-        done += self._transients.process(stretch)
+        own = [stretch] * len(self._rows)
+        if out_of_range := stretch.lost.any():
+            own = [with_own_periods(stretch, row) for row in self._rows]
+        by_phase = [meter.process(each) for meter, each in zip(self._meters, own, strict=True)]
+        done = self._follow(by_phase)
+        if not self.derived:  # transients and rapid changes are those of the measured voltages
+            done += self._transients.process(own, [taken[row] for row in self._rows])
         if spans := done + self._open():
-            _, flags = spoiled_channels(stretch.samples[list(self._rows)], self._full_scale)
+            flags = self._sample_flags(taken) | (Flag.OUT_OF_RANGE if out_of_range else NO_FLAGS)
             for span in spans:
-                span.flags |= flags | (Flag.OUT_OF_RANGE if stretch.lost.any() else NO_FLAGS)
+                span.flags |= flags
         oldest_ns = stretch.start_ns - _MEMORY_NS
         while self._recent and self._recent[0].end_ns < oldest_ns:
             self._recent.popleft()
         return self._events(done)
 
     def finish(self) -> list[Event]:
-        self._rapid.finish()
+        if self._rapid.open:
+            self._rapid.open = self._rapid.so_far()
         return self._events(self._open())
+
+    def under_way(self) -> list[Event]:
+        """The open events, as they stand."""
+        events = []
+        for span in self._open():
+            young_ns = _YOUNG_RVC_NS if span.kind == "rvc" else _YOUNG_NS
+            if self._is_part_of_another(span):
+                self._withdraw(span)
+            elif span.end_ns - span.start_ns >= young_ns:
+                span.announced = self._event(self._rapid.so_far() if span.kind == "rvc" else span)
+                events.append(span.announced)
+        return events
 
     def flags_between(self, start_ns: int, end_ns: int) -> Flag:
         flags = NO_FLAGS
-        for span in (*self._recent, *self._open()):
-            if span.kind in _FLAGS and span.overlaps(start_ns, end_ns):
-                flags |= _FLAGS[span.kind]
+        for span in (*(each for each in self._recent if each.end_ns > start_ns), *self._open()):
+            if span.kind in EXCURSION_FLAGS and span.start_ns < end_ns:
+                flags |= EXCURSION_FLAGS[span.kind]
         return flags
 
     def _open(self) -> list[Span]:
@@ -77,33 +116,69 @@ class Watch:
             each.open for each in (*self._excursions, self._rapid, self._transients) if each.open
         ]
 
+    def _sample_flags(self, taken: Floats) -> Flag:
+        flags = NO_FLAGS
+        for row, full_scale in self._measured:
+            sizes = np.abs(taken[row])
+            flags |= Flag.CLIPPED if (sizes >= full_scale).any() else NO_FLAGS
+            flags |= Flag.MISSING if np.isnan(sizes).any() else NO_FLAGS
+        return flags
+
     def _follow(self, by_phase: list[Cycles]) -> list[Span]:
-        by_phase = [own for own in by_phase if own.levels]
+        by_phase, done = [own for own in by_phase if own.levels], []
+        detectors = self._excursions if self.derived else (*self._excursions, self._rapid)
         if not self._open() and all(map(self._is_quiet, by_phase)):
             for own in by_phase:
-                for detector in (*self._excursions, self._rapid):
+                for detector in detectors:
                     detector.skip(own)
-            return []
-        done = []
-        cycles = sorted(cycle for own in by_phase for cycle in own.each())
-        for cycle in cycles:
-            for detector in (*self._excursions, self._rapid):
-                if span := detector.process(cycle):
-                    done.append(span)
-            if self._rapid.open and any(each.open for each in self._excursions):
-                self._rapid.open.overtaken = True
+        else:
+            for cycle in sorted(cycle for own in by_phase for cycle in own.each()):
+                for detector in detectors:
+                    if span := detector.process(cycle):
+                        done.append(span)
+                if self._rapid.open and any(each.open for each in self._excursions):
+                    self._rapid.open.overtaken = True
+        if self._sliding:
+            self._slide(self._sliding, by_phase, done)
         return done
 
     def _is_quiet(self, own: Cycles) -> bool:
+        _, dip, swell = self._excursions
         return (
-            self._lowest <= min(own.levels)
-            and max(own.levels) <= self._highest
-            and self._rapid.stays_steady(own.phase, own.levels)
+            own.all_known
+            and dip.is_quiet(own)
+            and swell.is_quiet(own)
+            and (self.derived or self._rapid.stays_steady(own.phase, own.levels))
         )
+
+    def _slide(self, sliding: SlidingReference, by_phase: list[Cycles], done: list[Span]) -> None:
+        """The reference holds still in an event. One of over a minute is a new level, if live."""
+        spans = [span for span in (*done, *self._open()) if span.kind in EXCURSION_FLAGS]
+        lasting = all(
+            span.kind != "interruption"
+            and span.end_ns - span.start_ns > LONGEST_EXCURSION_S * NS_PER_S
+            for span in spans
+        )
+        for own in by_phase:
+            if own.all_known and not spans:
+                sliding.follow(own)
+            elif own.all_known and lasting and min(own.levels) > _LIVE_LEVEL:
+                sliding.hold_no_longer(own)
 
     def _events(self, spans: list[Span]) -> list[Event]:
         self._recent += spans
-        return [self._event(span) for span in spans if not self._is_part_of_another(span)]
+        events = []
+        for span in spans:
+            if self._is_part_of_another(span):
+                self._withdraw(span)
+            else:
+                events.append(self._event(span))
+        return events
+
+    def _withdraw(self, span: Span) -> None:
+        if span.announced:
+            self._take_back(span.announced)
+            span.announced = None
 
     def _is_part_of_another(self, span: Span) -> bool:
         others = [other for other in (*self._recent, *self._open()) if other is not span]
@@ -119,7 +194,7 @@ class Watch:
             return any(
                 span.start_ns - edge_ns < time_ns < span.end_ns + edge_ns
                 for other in others
-                if other.kind in _FLAGS
+                if other.kind in EXCURSION_FLAGS
                 for time_ns in (other.start_ns, other.end_ns)[: 1 if other.unfinished else 2]
             )
         if span.kind == "rvc":  # the start of an excursion, or the energy of a transient
@@ -135,6 +210,7 @@ class Watch:
 
     def _event(self, span: Span) -> Event:
         nominal_v = self._nominals_v[span.extreme_phase]
+        slides = self._sliding and span.kind in ("dip", "swell")
         return Event(
             kind=span.kind,
             time_ns=span.start_ns,
@@ -147,4 +223,6 @@ class Watch:
             unfinished=span.unfinished,
             flags=span.flags,
             time_quality=self._quality,
+            reference_v=span.reference * nominal_v if slides else None,
+            derived=self.derived,
         )

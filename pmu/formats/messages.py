@@ -14,7 +14,7 @@ from pmu.formats.quality_fields import QualityFields
 from pmu.formats.tables import DERIVATIVES, in_degrees, polar
 
 FORMAT_VERSION = 1
-QUALITY_TOPICS = ("spectrum", "event", "aggregate")
+QUALITY_TOPICS = ("spectrum", "event", "aggregate", "line_event")
 
 
 class Messages:
@@ -60,7 +60,7 @@ class Messages:
         if isinstance(record, SpectrumReport):
             topic, fields = "spectrum", self._fields.spectrum(record)
         elif isinstance(record, Event):
-            topic, fields = "event", self._fields.event(record)
+            topic, fields = "line_event" if record.derived else "event", self._fields.event(record)
         else:
             topic, fields = "aggregate", self._fields.aggregate(record)
         return topic, self._measurement(topic, record, **fields)

@@ -7,7 +7,7 @@ import numpy as np
 from pmu.core import power
 from pmu.core.arrays import Floats
 from pmu.core.plan import Plan
-from pmu.core.records import Aggregate, Components, Event, SpectrumReport, Values
+from pmu.core.records import Aggregate, Components, Event, Flag, SpectrumReport
 
 Fields = dict[str, Any]
 
@@ -16,11 +16,14 @@ _COMMON = ("rms", "dc", "thd", "harmonics", "interharmonics")
 
 class QualityFields:
     def __init__(self, plan: Plan) -> None:
-        self._channels = plan.channels
+        self._channels, self._measured_count = plan.quality_channels, len(plan.channels)
         self._wiring = plan.wiring
 
     def spectrum(self, report: SpectrumReport) -> Fields:
-        fields = self._values(report.values, report.energy, {"pinst": report.pinst})
+        of_voltages = {"pinst": report.pinst}
+        if report.signalling is not None:
+            of_voltages["signalling"] = report.signalling
+        fields = self._values(report, of_voltages, {}, self._measured_count)
         for row, channel in enumerate(fields["channels"].values()):
             found = report.components[row]
             channel["harmonic_angles"] = report.harmonic_angles_deg[row].tolist()
@@ -38,6 +41,8 @@ class QualityFields:
             **event.changes_v,
             "start_missed": event.start_missed,
             "unfinished": event.unfinished,
+            "at_least": Flag.CLIPPED in event.flags,
+            "reference": event.reference_v,
         }
 
     def aggregate(self, aggregate: Aggregate) -> Fields:
@@ -48,10 +53,21 @@ class QualityFields:
         }
         if aggregate.values is None or aggregate.energy is None:
             return fields
-        return fields | self._values(aggregate.values, aggregate.energy, aggregate.flicker)
+        of_voltages = aggregate.flicker | aggregate.levels
+        of_all = {"coverage": of_voltages.pop("coverage").round(6)}
+        return fields | self._values(aggregate, of_voltages, of_all, len(self._channels))
 
-    def _values(self, values: Values, energy: Floats, flicker: dict[str, Floats]) -> Fields:
-        by_kind = {"voltage": flicker, "current": {"tdd": values.tdd_percent}}
+    def _values(
+        self,
+        record: SpectrumReport | Aggregate,
+        of_voltages: dict[str, Floats],
+        of_all: dict[str, Floats],
+        count: int,
+    ) -> Fields:
+        """For the first `count` channels."""
+        values, energy = record.values, record.energy
+        assert values is not None and energy is not None
+        by_kind = {"voltage": of_voltages | of_all, "current": {"tdd": values.tdd_percent} | of_all}
         common = (
             values.rms,
             values.dc,
@@ -59,17 +75,21 @@ class QualityFields:
             values.harmonics,
             values.interharmonics,
         )
-        rows = zip(self._channels, *(each.tolist() for each in common), strict=True)
-        channels = {}
+        rows = zip(self._channels, *(each[:count].tolist() for each in common), strict=False)
+        channels: Fields = {}
+        derived: Fields = {}
         for row, (channel, *numbers) in enumerate(rows):
-            channels[channel.name] = fields = dict(zip(_COMMON, numbers, strict=True))
+            fields = dict(zip(_COMMON, numbers, strict=True))
+            (channels if row < self._measured_count else derived)[channel.name] = fields
             for key, of in by_kind[channel.kind].items():
                 fields[key] = of.item(row)
         ratios = zip(self._wiring.groups, values.unbalance_percent.tolist(), strict=True)
         loads = zip(self._wiring.loads, values.power, energy.tolist(), strict=True)
         return {
             "channels": channels,
+            **({"line_voltages": derived} if derived else {}),
             "unbalance": {g.name: {"negative": u2, "zero": u0} for g, (u2, u0) in ratios},
+            "reversed": self._wiring.named(record.reversed_groups),
             "power": {load.name: _power(row, totals) for load, row, totals in loads},
         }
 

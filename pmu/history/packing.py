@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from pmu.core import power
+from pmu.core.channels import Channel
 from pmu.core.plan import Plan
 from pmu.core.records import MAX_ORDER, Aggregate, Event, PhasorFrame, Values
 from pmu.core.utc import TIME_STATES
@@ -23,6 +24,8 @@ from pmu.history.schema import (
 
 _OF_CHANNELS = ("rms", "dc", "thd", "tdd", "pinst", "pst", "plt")
 _LACKED = {"voltage": ("tdd",), "current": ("pinst", "pst", "plt")}
+_LEVELS = {"voltage": ("coverage", "underdeviation", "overdeviation"), "current": ("coverage",)}
+_ALL_LEVELS = (*_LEVELS["voltage"], "signalling")
 _OF_GROUPS = ("u2", "u0")
 _OF_LOADS = ("p", "q", "s", "pf", "dpf")
 
@@ -31,29 +34,53 @@ class Packer:
     def __init__(self, plan: Plan, station: str, source: str, origin: Origin) -> None:
         self.plan = plan
         channels, wiring = plan.channels, plan.wiring
-        self._had = np.array([[q not in _LACKED[c.kind] for q in _OF_CHANNELS] for c in channels])
-        names = [channel.name for channel in channels]
-        values = [f"{names[row]}.{_OF_CHANNELS[at]}" for row, at in np.argwhere(self._had)]
-        values += [f"{group.name}.{each}" for group in wiring.groups for each in _OF_GROUPS]
-        values += [f"{load.name}.{each}" for load in wiring.loads for each in _OF_LOADS]
-        values += [f"{name}.h{order}" for name in names for order in range(MAX_ORDER + 1)]
-        values += [f"{name}.ih{order}" for name in names for order in range(MAX_ORDER)]
-        demand_a = plan.quality.demand_current_a or 0.0
-        demands = [c.demand_rms or demand_a * (c.kind == "current") for c in channels]
+        every, derived = plan.quality_channels, plan.line_voltages.channels
+        names = [channel.name for channel in every]
+
+        def of_channels(some: Sequence[Channel]) -> list[str]:
+            return [f"{c.name}.{q}" for c in some for q in _OF_CHANNELS if q not in _LACKED[c.kind]]
+
+        def orders(some: Sequence[Channel]) -> list[str]:
+            kinds = (("h", MAX_ORDER + 1), ("ih", MAX_ORDER))
+            return [f"{c.name}.{h}{n}" for h, count in kinds for c in some for n in range(count)]
+
+        def stored(channel: Channel) -> StoredChannel:
+            demand_a = (plan.quality.demand_current_a or 0.0) * (channel.kind == "current")
+            head = (channel.name, channel.kind, channel.phase, channel.circuit)
+            return StoredChannel(*head, float(channel.nominal_rms), channel.demand_rms or demand_a)
+
+        def named(rows: Sequence[int]) -> tuple[str, ...]:
+            return tuple(names[row] for row in rows)
+
+        of_groups = [f"{group.name}.{each}" for group in wiring.groups for each in _OF_GROUPS]
+        of_loads = [f"{load.name}.{each}" for load in wiring.loads for each in _OF_LOADS]
+        values = [*of_channels(channels), *of_groups, *of_loads, *orders(channels)]
+        reversals = [f"{group.name}.reversed" for group in wiring.groups]
+        added = [f"{c.name}.{each}" for c in every for each in _LEVELS[c.kind]]
+        if plan.quality.signalling_hz:
+            added += [f"{c.name}.signalling" for c in every if c.kind == "voltage"]
+        added += [*reversals, *of_channels(derived), *orders(derived)]
+        # As `_values` lays them out, before it picks those that are kept.
+        laid_out = [f"{name}.{each}" for each in (*_OF_CHANNELS, *_ALL_LEVELS) for name in names]
+        laid_out += [*of_groups, *reversals, *of_loads, *orders(every)]
+        places = {name: at for at, name in enumerate(laid_out)}
+        self._kept = np.array([places[name] for name in (*values, *added)], np.intp)
         self.description = Description(
             station,
             source,
             origin,
             plan.nominal_frequency_hz,
-            tuple(
-                StoredChannel(c.name, c.kind, c.phase, c.circuit, float(c.nominal_rms), demand)
-                for c, demand in zip(channels, demands, strict=True)
-            ),
-            tuple(tuple(names[row] for row in rows) for rows in wiring.supplies),
-            tuple((group.name, tuple(names[row] for row in group.rows)) for group in wiring.groups),
+            tuple(map(stored, channels)),
+            tuple(map(named, wiring.supplies)),
+            tuple((group.name, named(group.rows)) for group in wiring.groups),
             tuple(plan.phasor_names),
-            tuple(values),
+            (*values, *added),
             tuple(f"{load.name}.{each}" for load in wiring.loads for each in power.ENERGY_COLUMNS),
+            named(plan.reference),
+            tuple(map(stored, derived)),
+            tuple((named(rows), named(sources)) for rows, sources in plan.line_voltages.supplies),
+            plan.quality.signalling_hz,
+            len(added),
         )
         self._frame_type = frame_type(self.description)
 
@@ -86,13 +113,14 @@ class Packer:
         )
 
     def event(self, event: Event) -> EventRow:
+        channels = self.plan.quality_channels
         return EventRow(
             int(event.time_ns),
             event.kind,
             float(event.duration_s),
             _known(event.extreme_v),
             float(event.nominal_v),
-            msgspec.json.encode([self.plan.channels[row].name for row in event.rows]).decode(),
+            msgspec.json.encode([channels[row].name for row in event.rows]).decode(),
             _known(event.changes_v.get("largest_change", math.nan)),
             _known(event.changes_v.get("steady_change", math.nan)),
             bool(event.start_missed),
@@ -105,17 +133,18 @@ class Packer:
 
     def _values(self, values: Values, aggregate: Aggregate) -> bytes:
         own = {"rms": values.rms, "dc": values.dc, "thd": values.thd_percent}
-        own |= {"tdd": values.tdd_percent} | aggregate.flicker
+        own |= {"tdd": values.tdd_percent} | aggregate.flicker | aggregate.levels
         unknown = np.full(len(values.rms), math.nan)
         powers = [power.ACTIVE, power.REACTIVE, power.APPARENT]
         parts = (
-            np.array([own.get(name, unknown) for name in _OF_CHANNELS]).T[self._had],
+            *(own.get(name, unknown) for name in (*_OF_CHANNELS, *_ALL_LEVELS)),
             values.unbalance_percent,
+            np.array(aggregate.reversed_groups or [False] * len(values.unbalance_percent)),
             np.array([[*row[powers], *power.power_factors(row)] for row in values.power]),
             values.harmonics,
             values.interharmonics,
         )
-        return np.concatenate([part.ravel() for part in parts]).astype(VALUE_TYPE).tobytes()
+        return np.concatenate(parts, axis=None)[self._kept].astype(VALUE_TYPE).tobytes()
 
 
 def _known(value: float) -> float | None:

@@ -51,6 +51,12 @@ class Description(msgspec.Struct, frozen=True, cache_hash=True):
     phasors: tuple[str, ...]
     values: tuple[str, ...]
     energies: tuple[str, ...]
+    # Version 1 has none of these.
+    reference: tuple[str, ...] = ()  # the channels that frequency is measured on
+    derived: tuple[StoredChannel, ...] = ()  # line-to-line voltages
+    line_supplies: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()  # with their sources
+    signalling_hz: float | None = None
+    added_values: int = 0  # how many of the `values`, at their end, are new in version 2
 
 
 class AggregateRow(NamedTuple):

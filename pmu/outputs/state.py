@@ -11,7 +11,15 @@ import numpy as np
 from pmu.acquisition import Acquisition
 from pmu.config.streams import Stream
 from pmu.core.plan import Plan
-from pmu.core.records import Aggregate, Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.records import (
+    Aggregate,
+    Checkpoint,
+    Event,
+    Flag,
+    PhasorFrame,
+    QualityRecord,
+    SpectrumReport,
+)
 from pmu.core.standard import latency_limit_s
 from pmu.core.utc import NS_PER_S, TimeQuality
 from pmu.driver import SourceInfo
@@ -248,12 +256,26 @@ class State:
         age_ns = self.acquisition.now_ns() - aggregate.time_ns
         return aggregate if age_ns < _INTERVALS_S[origin] * NS_PER_S + _FRESH_NS else None
 
+    @property
+    def reversed_groups(self) -> list[str]:
+        """The three-phase groups whose phase order is ACB, in most of the last 3 s."""
+        record = self.latest("3s") or self.report
+        return self.plan.wiring.named(record.reversed_groups) if record else []
+
+    def note_open(self, checkpoint: Checkpoint) -> None:
+        recent, packer = self.service.recent, self.packer
+        for event in (each for each in checkpoint.withdrawn if not each.derived):
+            recent.withdraw_event(packer.description, packer.event(event))
+        for event in (each for each in checkpoint.events if not each.derived):
+            recent.add_event(packer.description, packer.event(event))
+
     def count(self, record: QualityRecord) -> None:
         if isinstance(record, Aggregate):
             self.quality.aggregates[record.interval] = record
         elif isinstance(record, Event):
-            self.service.events[record.kind] += 1
-            self.service.recent.events.append((self.packer.description, self.packer.event(record)))
+            if not record.derived:
+                self.service.events[record.kind] += 1
+                self.service.recent.add_event(self.packer.description, self.packer.event(record))
         else:
             self.quality.report = record
             self.service.energy.note(self.packer.description, record.energy)

@@ -5,6 +5,7 @@ from typing import Any
 
 from pmu import __version__
 from pmu.core.channels import UNITS
+from pmu.core.wiring import phase_order_problem
 from pmu.formats.text import printable
 from pmu.outputs.state import State, StreamState
 from pmu.timebase.receiver import GpsStatus
@@ -31,6 +32,8 @@ def status_fields(state: State) -> dict[str, Any]:
         "source_restarts": supervisor.restarts,
         "recording": bool(history and not history.problem),
         "history_problem": history and history.problem,
+        "reversed": state.reversed_groups,
+        "phase_order_problem": phase_order_problem(state.reversed_groups),
         "gps": _gps_status(state.acquisition.gps),
         "frames": state.counters.frames,
         "skipped_frames": state.counters.skipped_frames,
@@ -46,6 +49,8 @@ def status_line(state: State) -> str:
     else:
         parts = [f"Measuring: {state.source.description}", f"time {frame.time_quality.state}"]
         parts += [f"{frame.frequency_hz:.2f} Hz"] * math.isfinite(frame.frequency_hz)
+    if problem := phase_order_problem(state.reversed_groups):
+        parts.append(problem)
     parts.append(f"C37.118 clients: {state.clients}")
     if (history := state.service.history) and (problem := history.problem):
         parts.append(f"not recording: {problem}")

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _MATCHING_ZERO = 2 * math.sqrt(6) - 5
 
 _CLASSES_PER_OCTAVE = 256
 _LOWEST_OCTAVE, _HIGHEST_OCTAVE = -24, 24
+_SAVED_CLASS = np.dtype([("number", "<u2"), ("seconds", "<f4")])
 _PST_TERMS = (  # a weight, and the percentages of time whose levels are averaged
     (0.0314, (0.1,)),
     (0.0525, (0.7, 1, 1.5)),
@@ -53,7 +55,7 @@ _LAMPS = {
 
 
 def lamp_for(plan: Plan, row: int) -> int:
-    nominal_v = plan.channels[row].nominal_rms
+    nominal_v = plan.quality_channels[row].nominal_rms
     return plan.quality.lamp_v or nearest_lamp(nominal_v, plan.nominal_frequency_hz)
 
 
@@ -114,6 +116,18 @@ class Classifier:
     def add(self, pinst: Floats, interval_s: float) -> None:
         kernel.classify(pinst, interval_s, _LOWEST_OCTAVE, _CLASSES_PER_OCTAVE, self._seconds)
         self.duration_s += len(pinst) * interval_s
+
+    def saved(self) -> bytes:
+        """The classes that are in use, as pairs of a number and its seconds."""
+        used = np.flatnonzero(self._seconds)
+        return np.rec.fromarrays([used, self._seconds[used]], _SAVED_CLASS).tobytes()
+
+    @classmethod
+    def restored(cls, saved: bytes) -> Self:
+        classifier, classes = cls(), np.frombuffer(saved, _SAVED_CLASS)
+        classifier._seconds[classes["number"]] = classes["seconds"]
+        classifier.duration_s = float(classifier._seconds.sum())
+        return classifier
 
     def pst(self) -> float:
         exceeded_s = np.cumsum(self._seconds[::-1])

@@ -12,6 +12,7 @@ from pmu.core.plan import Plan
 from pmu.core.records import Components, Flag, Values
 from pmu.core.response import Correction
 from pmu.quality.power import PowerMeter
+from pmu.quality.signalling import signalling_rms
 from pmu.quality.subgroups import subgroups
 from pmu.quality.windows import Window
 
@@ -24,7 +25,9 @@ _MIN_STEP_CONTRAST = 12.0
 class Measures(NamedTuple):
     values: Values
     harmonic_angles_deg: Floats
-    stepped: list[bool]  # by channel
+    stepped: list[bool]  # by measured channel
+    reversed_groups: tuple[bool, ...]
+    signalling: Floats | None
 
 
 class Meter:
@@ -35,8 +38,12 @@ class Meter:
         self._own_corrections = [Correction((channel,)) for channel in plan.channels]
         demand_a = plan.quality.demand_current_a or math.nan
         self._demand_a = np.array(
-            [(c.demand_rms or demand_a) if c.kind == "current" else math.nan for c in plan.channels]
+            [
+                (c.demand_rms or demand_a) if c.kind == "current" else math.nan
+                for c in plan.quality_channels
+            ]
         )
+        self._lines, self._signalling_hz = plan.line_voltages, plan.quality.signalling_hz
 
     def measure(self, window: Window) -> Measures:
         count = len(window.resampled)
@@ -50,13 +57,22 @@ class Meter:
             spectrum *= self._correction.factors(np.arange(spectrum.shape[1]) / window.duration_s)
         if self._correction.changes_gain:
             mean_squares = np.einsum("cn,cn->c", parts, parts)
+        changes.sort()
+        stepped = list(map(_stepped, changes.tolist(), mean_squares.tolist()))
+        if self._lines.channels:
+            spectrum = self._lines.appended(spectrum)
+            parts = spectrum.view(float)
+            derived = np.einsum("cn,cn->c", parts[count:], parts[count:])
+            mean_squares = np.concatenate([mean_squares, derived])
         if Flag.OUT_OF_RANGE in window.flags:  # all but the RMS needs whole cycles
             spectrum[:] = math.nan
 
         groups = subgroups(spectrum, window.cycles, window.highest_bin, self._angle_row)
         present = groups.present[:, 1]
         fundamentals = spectrum[:, window.cycles].tolist()
-        unbalance, powers = self._power.measure(spectrum, fundamentals, present.tolist())
+        unbalance, reversed_groups, powers = self._power.measure(
+            spectrum, fundamentals, present.tolist()
+        )
         distortion = 100 * groups.distortion_rms
         values = Values(
             rms=np.sqrt(mean_squares),
@@ -68,9 +84,11 @@ class Meter:
             unbalance_percent=unbalance,
             power=powers,
         )
-        changes.sort()
-        stepped = list(map(_stepped, changes.tolist(), mean_squares.tolist()))
-        return Measures(values, groups.angles_deg, stepped)
+        signalling = None
+        if carrier_hz := self._signalling_hz:
+            carrier_bin = carrier_hz * window.duration_s
+            signalling = signalling_rms(spectrum, carrier_bin, window.cycles, window.highest_bin)
+        return Measures(values, groups.angles_deg, stepped, reversed_groups, signalling)
 
     def components(self, window: Window, row: int, stepped: bool) -> Components | None:
         """From the samples as they were taken, since resampling is less exact than the fit."""

@@ -12,6 +12,10 @@ from pmu.core.sequence import FORTESCUE
 from pmu.core.wiring import Group, Load, Wiring
 
 _LONGEST_OVERLAP_NS = 300_000_000  # of two windows; any more is time that has stepped back
+# The phase order is reversed where the negative sequence is this many times the positive. No fault
+# takes a voltage's over once, but a feeder with generation can have currents that do.
+_REVERSED_RATIO = {"voltage": 2, "current": 10}
+_LEAST_ROTATING = 0.01  # of the zero sequence: with less, the three are one phase
 
 
 class PowerMeter:
@@ -19,6 +23,7 @@ class PowerMeter:
 
     def __init__(self, wiring: Wiring) -> None:
         self._wiring = wiring
+        self._voltages = {load.current: load.voltage for load in wiring.loads}
         self._to_sequences = {g: (FORTESCUE @ g.matrix).tolist() for g in wiring.groups}
         pairs: dict[tuple[int, int], int] = {}
         self._terms = [
@@ -37,16 +42,28 @@ class PowerMeter:
 
     def measure(
         self, spectrum: Complexes, fundamentals: list[complex], present: list[bool]
-    ) -> tuple[Floats, Floats]:
-        """Unbalance by group and power by load, from each channel's RMS phasors of every bin."""
+    ) -> tuple[Floats, tuple[bool, ...], Floats]:
+        """From each channel's RMS phasors of every bin: by group, the unbalance and whether the
+        phase order is reversed; and the power by load."""
         # By Parseval's theorem, the product of two of these rows is that of the signals.
         pair_products(spectrum.view(float), self._pairs, out := np.empty(len(self._pairs)))
         products, unbalance, powers = out.tolist(), [], []
+        turned: dict[Group, bool] = {}
         sequences: dict[Group, list[complex]] = {}
         for group, matrix in self._to_sequences.items():
             own = [fundamentals[row] for row in group.rows]
             sequences[group] = [sum(map(mul, weights, own)) for weights in matrix]
-            unbalance.append(_unbalance_percent(group, sequences[group], present))
+            positive, negative, zero = map(abs, sequences[group])
+            live = _any(group, present) and max(positive, negative) > _LEAST_ROTATING * zero
+            # A current is as unbalanced as its load, so its voltage has the first word.
+            follows = turned.get(self._voltages.get(group, group), False)
+            ratio = 1 if follows else _REVERSED_RATIO[group.kind]
+            turned[group] = live and negative > ratio * positive
+            if turned[group]:
+                positive, negative = negative, positive
+            zero = math.nan if group.three_wire else zero
+            scale = 100 / positive if live else math.nan
+            unbalance.append([scale * negative, scale * zero])
         for load, forms in zip(self._wiring.loads, self._terms, strict=True):
             voltage, current = load.voltage, load.current
             active, v_square, i_square = [sum([w * products[k] for k, w in f]) for f in forms]
@@ -61,7 +78,8 @@ class PowerMeter:
             live = _any(voltage, present) and _any(current, present)
             apparent = math.sqrt(abs(v_square * i_square))
             powers.append([active, fundamental.imag, apparent, fundamental.real, float(live)])
-        return np.array(unbalance).reshape(-1, 2), np.array(powers).reshape(-1, LIVE + 1)
+        by_group = np.array(unbalance).reshape(-1, 2), tuple(turned.values())
+        return *by_group, np.array(powers).reshape(-1, LIVE + 1)
 
 
 def _forms(load: Load) -> list[tuple[Group, Group, Floats]]:
@@ -76,14 +94,6 @@ def _forms(load: Load) -> list[tuple[Group, Group, Floats]]:
         (load.voltage, load.voltage, volts.T @ v_weights @ volts),
         (load.current, load.current, amperes.T @ i_weights @ amperes),
     ]
-
-
-def _unbalance_percent(group: Group, sequences: list[complex], present: list[bool]) -> list[float]:
-    """The negative and the zero sequence, over the positive."""
-    positive, negative, zero = map(abs, sequences)
-    if not (_any(group, present) and positive > 0):
-        return [math.nan, math.nan]
-    return [100 * negative / positive, math.nan if group.three_wire else 100 * zero / positive]
 
 
 def _any(group: Group, present: list[bool]) -> bool:

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from pmu.core.arrays import Floats
+from pmu.core.arrays import Bools, Floats
 from pmu.core.plan import Plan
-from pmu.core.records import NO_FLAGS, Flag, QualityRecord, SpectrumReport
+from pmu.core.records import NO_FLAGS, Checkpoint, Event, Flag, QualityRecord, SpectrumReport
 from pmu.core.standard import TRACKING_RANGE
 from pmu.core.utc import NS_PER_S
 from pmu.events.half_cycles import Stretch
+from pmu.events.voltage import with_overloads_bounded
 from pmu.events.watch import Watch
 from pmu.quality.aggregation import Aggregator
 from pmu.quality.flicker import Flickermeter, lamp_for
@@ -34,12 +35,29 @@ class QualityStage:
         self.components = plan.quality.components  # may be switched off to catch up
         self.energy = EnergyMeter(len(plan.wiring.loads))
         self.frequency = FrequencyCounter(plan)
-        self.aggregator = Aggregator(len(plan.channels))
-        self.open_since_ns: list[int] = []  # the starts of the events under way
+        self.aggregator = Aggregator(plan)
+        self.watches: list[Watch] = []  # of the samples since the last gap
+        self.withdrawn: list[Event] = []  # since the last checkpoint
         self._runs = Stage(plan, lambda plan, first: _Run(self, plan, first), MAX_STEP_NS)
+
+    @property
+    def open_since_ns(self) -> list[int]:
+        """The starts of the events under way."""
+        return [at for watch in self.watches for at in watch.open_since_ns]
 
     def process(self, block: Block) -> list[QualityRecord]:
         return self._runs.process(block)
+
+    def checkpoint(self) -> Checkpoint:
+        """It changes no record that the stage gives."""
+        events = [event for watch in self.watches for event in watch.under_way()]
+        withdrawn, self.withdrawn[:] = tuple(self.withdrawn), []
+        so_far = tuple(self.aggregator.under_way())
+        return Checkpoint(tuple(events), withdrawn, so_far, self.aggregator.saved())
+
+    def end_of_samples(self) -> list[QualityRecord]:
+        """The first part of `finish`: the intervals stay open, for a last checkpoint."""
+        return self._runs.finish()
 
     def finish(self) -> list[QualityRecord]:
         return [*self._runs.finish(), *self.frequency.finish(), *self.aggregator.finish()]
@@ -57,16 +75,15 @@ class _Run:
 
         nominal_hz, rate_hz = plan.nominal_frequency_hz, timebase.sample_rate_hz
         self._cycle = math.ceil(rate_hz / nominal_hz / (1 - TRACKING_RANGE)) + 2  # at its longest
-        self._watches = [
-            Watch(plan, rows, first.first_index)
-            for rows in plan.wiring.supplies
-            if all(plan.channels[row].nominal_rms for row in rows)
+        channels, lines = plan.quality_channels, plan.line_voltages
+        self._watches = stage.watches = [
+            Watch(plan, rows, sources, first.first_index, stage.withdrawn.append)
+            for rows, sources in (*((rows, ()) for rows in plan.wiring.supplies), *lines.supplies)
+            if all(channels[row].nominal_rms for row in rows)
         ]
         self._flickermeters = {
-            row: Flickermeter(
-                lamp_for(plan, row), plan.channels[row].nominal_rms, nominal_hz, rate_hz
-            )
-            for row in plan.wiring.supply_rows
+            row: Flickermeter(lamp_for(plan, row), channels[row].nominal_rms, nominal_hz, rate_hz)
+            for row in (*plan.wiring.supply_rows, *range(len(plan.channels), len(channels)))
         }
         self._steady_rows = plan.wiring.supply_rows or list(plan.reference)
 
@@ -98,7 +115,7 @@ class _Run:
             pass
         self._watch(self._buffer.end_index)
         self._count(self._timebase.time_ns(self._buffer.end_index))
-        self._stage.open_since_ns = []
+        self._stage.watches = []
         return [*self._ready, *(event for watch in self._watches for event in watch.finish())]
 
     def _step(self) -> bool:
@@ -128,16 +145,19 @@ class _Run:
         )
         periods = timebase.sample_rate_hz / frequencies_hz
         new = range(self._watched_index - first, horizon - first)
-        stretch = Stretch(samples, first, timebase, new, periods, lost, spacing)
+        levels = samples
+        if overloaded := bool(np.isinf(samples).any()):
+            levels = np.array([with_overloads_bounded(row, spacing / 2) for row in samples])
+        levels = self._plan.line_voltages.samples(levels, timebase.sample_rate_hz)
+        stretch = Stretch(levels, first, timebase, new, periods, lost, spacing, overloaded)
         for watch in self._watches:
-            self._ready += watch.process(stretch)
+            self._ready += watch.process(stretch, samples)
         self._watched_index = horizon
-        self._stage.open_since_ns = [at for watch in self._watches for at in watch.open_since_ns]
 
     def _report(self, window: Window) -> None:
         measures, stage = self._meter.measure(window), self._stage
-        pinst = self._flicker(window)
-        highest = np.full(len(self._plan.channels), math.nan)
+        pinst = self._flicker(window, np.isnan(measures.values.rms))
+        highest = np.full(len(self._plan.quality_channels), math.nan)
         for row, values in pinst.items():
             highest[row] = values[values.argmax()] if len(values) else math.nan
         components = tuple(
@@ -158,16 +178,19 @@ class _Run:
             stage.energy.add(measures.values.power, window.start_ns, window.end_ns),
             flags,
             self._timebase.quality,
+            measures.reversed_groups,
+            measures.signalling,
         )
         step_s = next((meter.interval_s for meter in self._flickermeters.values()), 0.0)
         self._ready += [report, *stage.aggregator.add(window, report, pinst, step_s)]
 
-    def _flicker(self, window: Window) -> dict[int, Floats]:
+    def _flicker(self, window: Window, spoiled: Bools) -> dict[int, Floats]:
         end_index = max(window.end_index, self._flicker_index)
         samples = self._buffer.view(self._flicker_index, end_index)
+        samples = self._plan.line_voltages.samples(samples, window.sample_rate_hz)
         self._flicker_index = end_index
         for row, meter in self._flickermeters.items():
-            if window.spoiled[row] or Flag.OUT_OF_RANGE in window.flags:
+            if spoiled[row] or Flag.OUT_OF_RANGE in window.flags:
                 meter.restart()
         return {row: meter.process(samples[row]) for row, meter in self._flickermeters.items()}
 

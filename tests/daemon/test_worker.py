@@ -20,7 +20,7 @@ def test_a_stuck_worker_refuses_blocks_instead_of_waiting():
         reports.append(report)
 
     worker = Worker(
-        voltage_plan(50), publish, lambda: np.zeros((0, 6)), None, Incidents(FreeClock())
+        voltage_plan(50), publish, lambda: (np.zeros((0, 6)), b""), None, Incidents(FreeClock())
     )
     taken = list(takewhile(worker.offer, blocks(SAMPLES, 1000, 20)))
     unstuck.set()

@@ -114,7 +114,7 @@ def test_two_hours():
     )
     model = next(record for record in records if isinstance(record, SpectrumReport))
     levels, pinsts = np.linspace(90, 110, 25), np.linspace(0.2, 9, 25)
-    aggregator, done = Aggregator(1), []
+    aggregator, done = Aggregator(voltage_plan(50, 1)), []
     for number, (level, pinst) in enumerate(zip(levels, pinsts, strict=True)):
         start_ns = EPOCH_NS + (TICK_S + 600 * number) * 10**9
         end_ns = start_ns + 600 * 10**9

@@ -4,7 +4,7 @@ from collections import deque
 
 from pmu.core.records import PhasorFrame
 from pmu.core.utc import NS_PER_S
-from pmu.history.schema import Description, EventRow
+from pmu.history.schema import Description, EventRow, replaces
 from pmu.stream.block import Block
 from pmu.stream.timeline import follows
 
@@ -29,6 +29,23 @@ class Recent:
         trend.append((frame.time_ns, frame.frequency_hz, frame.rocof_hz_per_s))
         while trend[0][0] < frame.time_ns - TREND_S * NS_PER_S:
             trend.popleft()
+
+    def add_event(self, description: Description, row: EventRow) -> None:
+        """In place of its earlier state, if it was open."""
+        if (place := self._place(description, row)) is None:
+            self.events.append((description, row))
+        else:
+            self.events[place] = description, row
+
+    def withdraw_event(self, description: Description, row: EventRow) -> None:
+        if (place := self._place(description, row)) is not None:
+            del self.events[place]
+
+    def _place(self, description: Description, row: EventRow) -> int | None:
+        for place, (other, earlier) in enumerate(self.events):
+            if replaces(row, earlier) and other == description:
+                return place
+        return None
 
     def add_block(self, block: Block) -> None:
         blocks = self.blocks

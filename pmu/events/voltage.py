@@ -1,0 +1,64 @@
+"""One voltage's own stretch, where an overload or a frequency out of range would hide events."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pmu.core.arrays import Bools, Floats
+from pmu.events.half_cycles import Stretch
+
+_NEIGHBOURS = 5  # periods, half a cycle apart
+_MAX_SCATTER = 0.03  # of those about their median
+_FREQUENCY_RANGE = (1 / 3, 3)  # of nominal: a longer cycle would not fit the stretch's margins
+
+
+def with_own_periods(stretch: Stretch, row: int) -> Stretch:
+    """Where the frequency is lost, this voltage's zero crossings give the cycle, if regular."""
+    middles, periods = _regular_periods(stretch.samples[row], stretch.spacing)
+    if not len(periods):
+        return stretch
+    places = np.arange(len(stretch.periods)) * stretch.spacing
+    nearest = periods[np.abs(places[:, None] - middles).argmin(axis=1)]
+    # The tracker gives the frequency up only some cycles after it has left the range.
+    stale = np.abs(nearest / stretch.periods - 1) > _MAX_SCATTER
+    own = np.where(stretch.lost | stale, nearest, stretch.periods)
+    return replace(stretch, periods=own, lost=np.zeros_like(stretch.lost))
+
+
+def _regular_periods(samples: Floats, spacing: float) -> tuple[Floats, Floats]:
+    """The middles and the lengths of the cycles that are like those around them, in samples."""
+    width = max(1, round(spacing / 4))  # a moving mean, so that noise adds no crossings
+    smooth = np.convolve(np.where(np.isfinite(samples), samples, np.nan), np.ones(width), "valid")
+    before = np.flatnonzero(((smooth[:-1] < 0) != (smooth[1:] < 0)) & ~np.isnan(np.diff(smooth)))
+    crossings = before + smooth[before] / (smooth[before] - smooth[before + 1]) + (width - 1) / 2
+    if len(crossings) < _NEIGHBOURS + 2:
+        return np.empty(0), np.empty(0)
+    runs = sliding_window_view(crossings[2:] - crossings[:-2], _NEIGHBOURS)
+    periods = np.median(runs, axis=1)
+    regular = np.abs(runs / periods[:, None] - 1).max(axis=1) < _MAX_SCATTER
+    slowest, fastest = _FREQUENCY_RANGE
+    regular &= (periods <= spacing / slowest) & (periods >= max(spacing / fastest, 4))
+    reach = 1 + _NEIGHBOURS // 2
+    return crossings[reach:-reach][regular], periods[regular]
+
+
+def with_overloads_bounded(samples: Floats, longest: float, level_v: float = 0.0) -> Floats:
+    """Each crest of infinite samples is given the least size that it can have had, or `level_v`.
+
+    A run is a crest if it is at most `longest` samples, and has samples of one sign on each side.
+    """
+    result = samples.copy()
+    for start, end in _runs(np.isinf(samples)):
+        if start > 0 and end < len(samples) and end - start <= longest:
+            before, after = samples[start - 1], samples[end]
+            if before * after > 0:
+                least_v = max(min(abs(before), abs(after)), level_v)
+                result[start:end] = math.copysign(least_v, before)
+    return result
+
+
+def _runs(marked: Bools) -> list[list[int]]:
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return list(edges.reshape(-1, 2).tolist())
