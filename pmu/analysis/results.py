@@ -13,7 +13,8 @@ from pmu.analysis.summary import Tally, summarise
 from pmu.core.errors import InputError
 from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.core.records import Event
-from pmu.formats.messages import Messages
+from pmu.formats.messages import QUALITY_TOPICS, RESULT_FILES, Messages
+from pmu.formats.messages import SUMMARY_FILE as SUMMARY_FILE
 from pmu.formats.staging import check_target, staged
 from pmu.formats.tables import DynamicsTable, PhasorTable
 from pmu.formats.text import read_small_file
@@ -23,14 +24,10 @@ from pmu.pipeline import Pipeline
 from pmu.sources.recording import Recording
 from pmu.stream.block import Block
 
-PHASOR_FILE, REPORT_FILE, SUMMARY_FILE = "phasors.csv", "report.html", "summary.json"
+PHASOR_FILE, REPORT_FILE = "phasors.csv", "report.html"
 DYNAMICS_FILE = "dynamics.csv"  # only from an estimator that has more to give than phasors
-TOPIC_FILES = {
-    "spectrum": "spectrum.jsonl",
-    "event": "events.jsonl",
-    "aggregate": "aggregates.jsonl",
-}
-LINE_EVENTS_FILE = "line_events.jsonl"  # only where line-to-line voltages are derived
+TOPIC_FILES = {topic: RESULT_FILES[topic] for topic in QUALITY_TOPICS}
+LINE_EVENTS_FILE = RESULT_FILES["line_event"]
 _MAX_SUMMARY_BYTES, _BUFFER_BYTES = 2**24, 2**17
 
 
@@ -108,7 +105,7 @@ def _measure(
             dynamics = DynamicsTable(file, [channel.name for channel in plan.channels], *extras)
         files = {
             topic: stack.enter_context(drafts[name].open("wb", _BUFFER_BYTES))
-            for topic, name in (*TOPIC_FILES.items(), ("line_event", LINE_EVENTS_FILE))
+            for topic, name in RESULT_FILES.items()
             if name in drafts
         }
         for frames, records in Pipeline(plan).run(blocks):

@@ -86,6 +86,7 @@ def summarise(
         "aggregates": tally.records["aggregate"],
         "notes": recording.notes,
         "phases": {channel.name: channel.phase for channel in plan.channels},
+        "circuits": {channel.name: channel.circuit for channel in plan.channels},
         "reversed": wiring.named(turned),
         "line_voltages": [
             {

@@ -2,6 +2,8 @@
 
 import re
 import time
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,30 +55,42 @@ def report(
     state: StateFolder = None,
     json: Json = False,
     force: Force = False,
+    results: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Judge what `pmu analyze` wrote there, not a history."),
+    ] = None,
+    islanded: Annotated[
+        bool, typer.Option("--islanded", help="EN 50160's limits for a grid that stands alone.")
+    ] = False,
 ) -> None:
-    """Judge a period of the history by EN 50160 and IEEE 519: by default, the last week."""
+    """Judge the history, or a recording's results, by EN 50160 and IEEE 519: by default, the last
+    week or the whole recording."""
     from pmu.compliance import words
-    from pmu.compliance.assessment import MAX_DAYS, STANDARDS, WEEK_NS, assess
+    from pmu.compliance.assessment import STANDARDS, assess
     from pmu.compliance.page import as_html
+    from pmu.compliance.results import opened
     from pmu.history.folder import folder_to_read
     from pmu.history.reader import History
 
     standard = standard and re.sub(r"[ _-]", "", standard.lower())
     check_choice("--standard", standard, STANDARDS)
-    own = _limits(limits, short_circuit_ratio, demand_current)
-    start_ns, end_ns = parse_period(start, end, last)
-    end_ns = time.time_ns() if end_ns is None else end_ns
-    if start_ns is not None and start_ns >= end_ns:
-        raise InputError(f"--start: {start} is still to come")
-    span_ns = (end_ns - WEEK_NS if start_ns is None else start_ns, end_ns)
-    if span_ns[1] - span_ns[0] > MAX_DAYS * DAY_NS:
-        raise InputError(f"the period is over the limit of {MAX_DAYS} days")
+    own = _limits(limits, short_circuit_ratio, demand_current, islanded)
+    if results and state:
+        raise InputError("--results and --state each say what to judge; expected one of them")
+    if not results:
+        span_ns = _period(start, end, last, None)
     if out:
         check_target(out, force)
 
-    with History(folder_to_read(state)) as history, progress_line() as show:
+    with ExitStack() as stack:
+        show = partial(stack.enter_context(progress_line()), "Judging")
+        if results:
+            history, recorded = stack.enter_context(opened(results))
+            span_ns = _period(start, end, last, recorded.span_ns)
+        else:
+            history, recorded = stack.enter_context(History(folder_to_read(state))), None
         chosen = [standard] if standard else [*STANDARDS], channels or []
-        found = assess(history, span_ns, own, *chosen, lambda share: show("Judging", share))
+        found = assess(history, span_ns, own, *chosen, show, recorded)
         if out:
             write_files([out], [as_html(history, found)], force)
     if json:
@@ -90,7 +104,30 @@ def report(
         raise typer.Exit(1)
 
 
-def _limits(path: Path | None, ratio: float | None, demand_a: float | None) -> "Limits":
+def _period(
+    start: str | None, end: str | None, last: str | None, recorded_ns: tuple[int, int] | None
+) -> tuple[int, int]:
+    """By default the whole recording, or else the last week."""
+    from pmu.compliance.assessment import MAX_DAYS, WEEK_NS
+
+    now_ns = recorded_ns[1] if recorded_ns else time.time_ns()
+    start_ns, end_ns = parse_period(start, end, last, now_ns)
+    end_ns = now_ns if end_ns is None else end_ns
+    if start_ns is None:
+        start_ns = recorded_ns[0] if recorded_ns else end_ns - WEEK_NS
+        if start_ns >= end_ns:
+            raise InputError(f"--end: {end} is before the recording")
+    elif start_ns >= end_ns:
+        when = "after the recording" if recorded_ns else "still to come"
+        raise InputError(f"--start: {start} is {when}")
+    if end_ns - start_ns > MAX_DAYS * DAY_NS:
+        raise InputError(f"the period is over the limit of {MAX_DAYS} days")
+    return start_ns, end_ns
+
+
+def _limits(
+    path: Path | None, ratio: float | None, demand_a: float | None, islanded: bool
+) -> "Limits":
     from msgspec.structs import replace
 
     from pmu.compliance.limits import Limits
@@ -104,7 +141,8 @@ def _limits(path: Path | None, ratio: float | None, demand_a: float | None) -> "
         short_circuit_ratio=ratio or limits.ieee519.short_circuit_ratio,
         demand_current_a=demand_a or limits.ieee519.demand_current_a,
     )
-    return replace(limits, ieee519=own)
+    grid = replace(limits.en50160, islanded=islanded or limits.en50160.islanded)
+    return replace(limits, ieee519=own, en50160=grid)
 
 
 def _print(found: "Assessment") -> None:
@@ -116,6 +154,12 @@ def _print(found: "Assessment") -> None:
         print_table((f"{standard}: {names}", *words.HEADINGS[1:]), words.summary_rows(findings))
         for reason in words.reasons(findings):
             print(reason)
+    for counts in found.counts if found.measured else ():
+        print("\nEvents of", printable(", ".join(counts.subject.names)))
+        print(*words.event_totals(counts), sep="\n")
+        for kind, cells in (("dips", counts.dips), ("swells", counts.swells)):
+            if cells:
+                print_table(*words.class_rows(counts, kind))
     print()
     if warning := words.WARNINGS.get(found.described.origin):
         print(warning)

@@ -1,20 +1,22 @@
 """Judges a period by every rule, in each of its weeks and days."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from pmu.compliance import en50160, ieee519
+from pmu.compliance import classes, en50160, ieee519
+from pmu.compliance.excursions import Excursions
 from pmu.compliance.judge import VERDICTS, Outcome, Span, Verdict, judge
 from pmu.compliance.limits import Limits
 from pmu.compliance.rule import Rule, Window
 from pmu.compliance.subjects import Subject, subjects
 from pmu.compliance.values import Values
+from pmu.core.channels import LOW_VOLTAGE_V
 from pmu.core.errors import InputError
 from pmu.core.records import Interval
 from pmu.core.utc import DAY_NS
+from pmu.core.wiring import phase_order_problem
 from pmu.formats.text import listed
 from pmu.history.reader import History
 from pmu.history.schema import Description
@@ -22,6 +24,16 @@ from pmu.history.schema import Description
 STANDARDS = {"en50160": en50160.rules, "ieee519": ieee519.rules}
 WEEK_NS = 7 * DAY_NS
 MAX_DAYS = 400
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """What is known of a recording whose results stand in for a history."""
+
+    described: Description
+    span_ns: tuple[int, int]
+    lacks: Mapping[str, str]  # by channel: why its nominal voltage cannot be judged against
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,13 @@ class Assessment:
     limits: Limits
     findings: list[Finding]
     notes: list[str]
+    excursions: Excursions
+    counts: list[classes.Counts]  # for each supply that EN 50160 judges, if it has events
+    measured: bool  # there are values from the period
+
+    @property
+    def unconfirmed(self) -> list[str]:
+        return [*dict.fromkeys(filter(None, (each.rule.unconfirmed for each in self.findings)))]
 
     @property
     def verdicts(self) -> dict[str, Verdict]:
@@ -71,13 +90,15 @@ def assess(
     standards: Sequence[str],
     globs: Sequence[str],
     show: Callable[[float], None],
+    recorded: Recorded | None = None,
 ) -> Assessment:
     """The configuration that measured most of the period tells what the channels are."""
     counts = history.descriptions("10s", *span_ns) or history.descriptions("10min", *span_ns)
-    described = max(counts, key=counts.__getitem__, default=None) or history.latest_description()
+    described = recorded.described if recorded else _main_description(history, counts)
     if described is None:
         raise InputError(f"{history.folder} has no measurements yet")
-    chosen = _choose([*subjects(described, limits)], globs)
+    chosen = _choose([*subjects(described, limits, recorded.lacks if recorded else {})], globs)
+    excursions = Excursions(history, described, span_ns)
 
     # Rules that read the same values share one pass over them.
     passes: dict[tuple[Subject, Interval, Window], list[Rule]] = defaultdict(list)
@@ -92,18 +113,38 @@ def assess(
     for subject, rule in findings:
         passes[subject, rule.interval, rule.window].append(rule)
     steps = [(key, span) for key in passes for span in _spans(key[2], *span_ns)]
+    reversed_groups: dict[str, None] = {}
     for done, ((subject, interval, window), span) in enumerate(steps):
         show(done / len(steps))
-        stored = Values(history, subject, interval, (span.start_ns, min(span.end_ns, span_ns[1])))
+        own_ns = span.start_ns, min(span.end_ns, span_ns[1])
+        stored = Values(history, excursions, subject, interval, own_ns)
+        if subject.group and stored.reversed_share > 0.5:
+            reversed_groups[subject.group] = None
         for rule in passes[subject, interval, window]:
             worst = findings[subject, rule].outcomes
             for name, outcome in judge(rule, stored, span, limits).items():
-                worst[name] = max(worst.get(name, outcome), outcome, key=lambda each: each.rank)
+                if not (rule.optional and outcome.too_few):
+                    worst[name] = max(worst.get(name, outcome), outcome, key=lambda each: each.rank)
 
+    judged = {subject: None for subject, rule in findings if rule.standard == en50160.NAME}
+    supplies = [subject for subject in judged if subject.channels]
     notes = [*_notes(described, chosen, counts, limits, standards)]
+    notes += [note for subject in supplies for note in _notes_on_supply(subject)]
+    if not all(each.outcomes for each in findings.values()):
+        notes.append("Mains signalling is not judged: no day has enough 3-second values.")
+    if problem := phase_order_problem([*reversed_groups]):
+        notes.append(f"{problem[0].upper()}{problem[1:]}. Unbalance is judged as if it were not.")
     if not counts:
-        notes.append(f"The period has no values. The history has {history.extent('10s')}.")
-    return Assessment(span_ns, described, limits, [*findings.values()], notes)
+        whose = "recording" if recorded else "history"
+        notes.append(f"The period has no values. The {whose} has {history.extent('10s')}.")
+    notes += [*(recorded.notes if recorded else []), *history.damage]
+    tables = [classes.count(excursions, each, span_ns[0]) for each in supplies if all(each.bases)]
+    found = [each for each in findings.values() if each.outcomes]
+    return Assessment(span_ns, described, limits, found, notes, excursions, tables, bool(counts))
+
+
+def _main_description(history: History, counts: Mapping[Description, int]) -> Description | None:
+    return max(counts, key=counts.__getitem__, default=None) or history.latest_description()
 
 
 def _choose(every: list[Subject], globs: Sequence[str]) -> list[Subject]:
@@ -114,10 +155,15 @@ def _choose(every: list[Subject], globs: Sequence[str]) -> list[Subject]:
         if not any(matches(subject, glob) for subject in every):
             names = listed([name for subject in every for name in subject.names])
             raise InputError(f"--channels: {glob} matches none of {names}")
+    chosen = [subject for subject in every if any(matches(subject, glob) for glob in globs)]
+    # Of a supply that EN 50160 judges between lines, those come along.
+    circuits = {subject.channels[0].circuit for subject in chosen if subject.has_lines}
     return [
         subject
         for subject in every
-        if not (globs and subject.channels) or any(matches(subject, glob) for glob in globs)
+        if not (globs and subject.channels)
+        or subject in chosen
+        or (subject.between_lines and subject.channels[0].circuit in circuits)
     ]
 
 
@@ -142,11 +188,22 @@ def _notes(
             "The configuration changed in the period. Values from another kind of source, or with "
             "other channels or nominal values, count as not measured."
         )
-    highest_v = max((subject.bus_v for subject in chosen), default=math.nan)
-    if "en50160" in standards and highest_v > en50160.MEDIUM_VOLTAGE_V:
-        yield "EN 50160's limits for high voltage are not built in: those for medium voltage apply."
+    if "en50160" in standards and limits.en50160.islanded:
+        yield "EN 50160's limits are those for a grid with no synchronous connection."
     if "en50160" in standards and not described.supplies:
         yield "There is no supply voltage, so EN 50160 is judged on the frequency alone."
     has_currents = any(subject.kind == "current" for subject in chosen)
     if "ieee519" in standards and has_currents and not limits.ieee519.short_circuit_ratio:
         yield "No short-circuit ratio is given, so currents are set against the strictest limits."
+
+
+def _notes_on_supply(subject: Subject) -> Iterator[str]:
+    names = ", ".join(subject.names)
+    if subject.bus_v > LOW_VOLTAGE_V and not subject.between_lines:
+        yield (
+            f"Above 1 kV EN 50160 takes the line-to-line voltages, but there are none of {names}. "
+            "Those to earth are judged: an earth fault and zero-sequence harmonics count against "
+            "them, though no customer sees either."
+        )
+    if subject.bus_v > en50160.HIGH_VOLTAGE_V:
+        yield f"No limits are built in for over 150 kV: {names} get those for 36 to 150 kV."

@@ -36,11 +36,14 @@ _STATISTICS: dict[str, list[tuple[Interval, Window, float, float]]] = {
     "current": [("10min", "week", 95, 1), ("10min", "week", 99, 1.5), ("3s", "day", 99, 2)],
 }
 
+_OF_WEEKLY_99 = "IEEE 519's factor of 1.5 for the weekly 99th percentile of currents"
+_OF_EVEN_ORDERS = "IEEE 519-2022's limits for even currents over 69 kV"
+
 _Limit = tuple[Quantity, int, float, float | None]  # with its order, the table's, and the user's
 
 
 def rules(subject: Subject, limits: Limits) -> Iterator[Rule]:
-    if subject.kind == "frequency":
+    if subject.kind == "frequency" or subject.sources:  # its voltages are those to neutral
         return
     own, bus_class = limits.ieee519, bisect_left(_BUSES_V, subject.bus_v)
     is_current = subject.kind == "current"
@@ -52,8 +55,11 @@ def rules(subject: Subject, limits: Limits) -> Iterator[Rule]:
     if is_current and not own.short_circuit_ratio:
         doubt = "over the strictest limit; give --short-circuit-ratio"
     table = [*(_currents if is_current else _voltages)(own, bus_class)]
+    unsure_of_even = is_current and own.edition == 2022 and subject.bus_v > DISTRIBUTION_V
     for interval, window, share, factor in _STATISTICS[subject.kind]:
+        of_statistic = _OF_WEEKLY_99 if (window, share) == ("week", 99) else None
         for quantity, order, usual, given in table:
+            even = unsure_of_even and quantity == "harmonic" and not order % 2
             yield Rule(
                 standard=NAME,
                 quantity=quantity,
@@ -63,6 +69,7 @@ def rules(subject: Subject, limits: Limits) -> Iterator[Rule]:
                 share_percent=share,
                 high=round(factor * (given or usual), 9),
                 overridden=bool(given),
+                unconfirmed=of_statistic or (_OF_EVEN_ORDERS if even and not given else None),
                 lack=lack,
                 doubt=None if given else doubt,
             )

@@ -8,8 +8,9 @@ import numpy as np
 
 from pmu.compliance.limits import Limits
 from pmu.compliance.rule import Rule
-from pmu.compliance.values import Values
+from pmu.compliance.values import Column, Values
 from pmu.core.arrays import Bools, Floats
+from pmu.core.standard import TRACKING_RANGE
 
 Verdict = Literal["pass", "not enough data", "fail"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)  # the best first
@@ -31,11 +32,12 @@ class Outcome:
     verdict: Verdict
     reason: str | None  # why there is not enough data
     span: Span
-    value: float  # at the rule's percentile; NaN with no values
+    value: float  # at the rule's percentile; NaN with none, and infinite if it was out of range
     load: float  # that value over its limit
     within_percent: float  # of the valid values
     coverage_percent: float  # of the span's intervals: those measured, even if an event flags them
     valid_percent: float  # those that are judged
+    too_few: bool  # values, and they do not fail it
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -46,13 +48,15 @@ class Outcome:
 
 
 def judge(rule: Rule, stored: Values, span: Span, limits: Limits) -> dict[str, Outcome]:
-    by_member = zip(
-        stored.members(rule.quantity), stored.of(rule.quantity, rule.order), strict=True
-    )
-    return {name: _outcome(rule, stored, values, span, limits) for name, values in by_member}
+    judged, left_out, perhaps = stored.of(rule.quantity, rule.order)
+    outcomes = {}
+    for at, name in enumerate(stored.members(rule.quantity)):
+        own = Column(judged[at], left_out[at], {why: each[at] for why, each in perhaps.items()})
+        outcomes[name] = _outcome(rule, stored, own, span, limits)
+    return outcomes
 
 
-def _outcome(rule: Rule, stored: Values, values: Floats, span: Span, limits: Limits) -> Outcome:
+def _outcome(rule: Rule, stored: Values, column: Column, span: Span, limits: Limits) -> Outcome:
     step_ns = stored.step_ns
     expected = span.end_ns // step_ns + -span.start_ns // step_ns
 
@@ -61,10 +65,14 @@ def _outcome(rule: Rule, stored: Values, values: Floats, span: Span, limits: Lim
         slots = stored.times_ns[chosen] // step_ns
         return min(100, 100 * int(np.count_nonzero(np.diff(slots, prepend=-1))) / expected)
 
-    known = ~np.isnan(values)
-    coverage, valid, values = percent(known | stored.rightly_flagged), percent(known), values[known]
-    loads = np.max([values / limit for limit in (rule.low, rule.high) if limit], axis=0)
-    outside = int(np.count_nonzero(loads > 1 + _ROUNDING))
+    known, loads = ~np.isnan(column.judged), _loads(rule, column.judged)
+    is_outside = loads > 1 + _ROUNDING
+    unsure = {
+        why: int(np.count_nonzero((_loads(rule, each, bounded=False) > 1) & ~is_outside))
+        for why, each in column.perhaps.items()
+    }
+    coverage, valid = percent(known | column.left_out), percent(known)
+    values, loads, outside = column.judged[known], loads[known], int(np.count_nonzero(is_outside))
     value = load = within = math.nan
     if count := len(values):
         rank = count - 1 - _spare(rule, count)
@@ -76,15 +84,29 @@ def _outcome(rule: Rule, stored: Values, values: Floats, span: Span, limits: Lim
         reason = f"the period is under a {'day' if rule.window == 'day' else 'week'}"
     elif coverage < limits.min_coverage_percent:
         reason = f"under {limits.min_coverage_percent:g} % was measured"
-        if not count and not stored.flagged.all() and rule.order:
+        if not count and rule.order and stored.has_fundamental:
             reason = "the sample rate is too low for these orders"
     elif valid < limits.min_valid_percent:
         reason = f"under {limits.min_valid_percent:g} % is free of flags"
     # With too little data, it fails only if no values in the gaps could save it.
     failed = outside > _spare(rule, max(expected, count) if reason else count)
+    too_few = bool(reason and not failed)
+    # Values that cannot be told may be the very ones that would fail it.
+    doubtful = sum(unsure.values())
+    if doubtful and outside + doubtful > _spare(rule, max(expected, count) if reason else count):
+        why = max(unsure, key=unsure.__getitem__)
+        reason, too_few = f"values that may be outside {why}", False
     reason = rule.lack or (rule.doubt if failed else reason)
     verdict: Verdict = "not enough data" if reason else "fail" if failed else "pass"
-    return Outcome(verdict, reason, span, value, load, within, coverage, valid)
+    return Outcome(verdict, reason, span, value, load, within, coverage, valid, too_few)
+
+
+def _loads(rule: Rule, values: Floats, bounded: bool = True) -> Floats:
+    """Each value over its limit. A frequency out of range is at least that far off, either way."""
+    limits = [limit for limit in (rule.low, rule.high) if limit]
+    loads = np.max([values / limit for limit in limits], axis=0)
+    least = 100 * TRACKING_RANGE / max(map(abs, limits))
+    return np.where(np.isinf(values), least, loads) if bounded else np.asarray(loads)
 
 
 def _spare(rule: Rule, count: int) -> int:

@@ -23,6 +23,7 @@ def _check_orders(key: str, limits: ByOrder) -> None:
 
 
 class En50160Limits(Table, frozen=True, kw_only=True):
+    islanded: bool = False
     frequency_percent: Band | None = None
     frequency_share_percent: Share | None = None
     frequency_always_percent: Band | None = None
@@ -33,6 +34,7 @@ class En50160Limits(Table, frozen=True, kw_only=True):
     plt: Limit | None = None
     unbalance_percent: Limit | None = None
     thd_percent: Limit | None = None
+    signalling_percent: Limit | None = None
     harmonics_percent: ByOrder = {}  # noqa: RUF012 (msgspec copies it)
 
     def __post_init__(self) -> None:

@@ -7,12 +7,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pmu import __version__
-from pmu.compliance import ieee519, plots, words
+from pmu.compliance import en50160, ieee519, plots, words
 from pmu.compliance.assessment import Assessment, Finding
+from pmu.compliance.excursions import EARLIER_NS
 from pmu.compliance.judge import Verdict
-from pmu.compliance.rule import Rule
+from pmu.compliance.rule import Quantity, Rule
 from pmu.compliance.subjects import Subject
-from pmu.compliance.values import Values
+from pmu.compliance.values import MIN_COVERAGE, Values
+from pmu.core.records import Flag
 from pmu.formats.moments import utc_text
 from pmu.formats.text import listed
 from pmu.history.reader import History
@@ -22,6 +24,7 @@ from pmu.reporting.pages import Cell, Marked, Page
 
 _PERCENTILES = {"Lowest": 0, "5 %": 5, "Median": 50, "95 %": 95, "99 %": 99, "Highest": 100}
 _UNITS = {"frequency": " (Hz)", "voltage": " (V)", "plt": ""}
+_UNLIMITED: tuple[Quantity, ...] = ("voltage", "underdeviation", "overdeviation")
 _STYLES = {"pass": "pass", "fail": "fail"}
 _MAX_EVENTS_LISTED = 25
 
@@ -42,6 +45,7 @@ def as_html(history: History, assessment: Assessment) -> str:
         page.table(words.HEADINGS, [[*row[:-1], _marked(row[-1])] for row in rows])
         for reason in words.reasons(findings):
             page.paragraph(reason)
+    _classes(page, assessment)
     _method(page, assessment)
     _course(page, history, assessment)
     for (standard, names), findings in sections.items():
@@ -63,12 +67,29 @@ def _basis(finding: Finding, assessment: Assessment) -> str:
     if bases := ", ".join(dict.fromkeys(f"{base:.6g}" for base in subject.bases if base)):
         is_current = subject.kind == "current"
         parts.append(f"maximum demand {bases} A" if is_current else f"nominal {bases} V")
+    if subject.sources:
+        parts.append(f"derived from {', '.join(subject.sources)}")
+    if finding.rule.standard == en50160.NAME and subject.bus_v > en50160.MEDIUM_VOLTAGE_V:
+        parts.append("at high voltage the standard limits neither the magnitude nor THD †")
     if subject.kind == "current" and own.short_circuit_ratio:
         parts.append(f"short-circuit ratio {own.short_circuit_ratio:g}")
     if finding.rule.standard == ieee519.NAME:
         parts.append(f"edition {own.edition}")
     text = "; ".join(filter(None, parts))
     return f"{text[:1].upper()}{text[1:]}." if text else ""
+
+
+def _classes(page: Page, assessment: Assessment) -> None:
+    for counts in assessment.counts if assessment.measured else ():
+        page.heading(f"{en50160.NAME}: events of {', '.join(counts.subject.names)}")
+        for line in words.event_totals(counts):
+            page.paragraph(line)
+        for kind in ("dips", "swells"):
+            page.table(*words.class_rows(counts, kind))
+        page.paragraph(
+            "u is the lowest or highest RMS of any phase. The standard only counts events, and "
+            "limits no cell. One of over 60 s is a voltage variation, and is judged above."
+        )
 
 
 def _method(page: Page, assessment: Assessment) -> None:
@@ -81,11 +102,16 @@ def _method(page: Page, assessment: Assessment) -> None:
         "share of the time that was measured."
     )
     page.paragraph(
-        "Values flagged for a dip, a swell, an interruption, a gap or clipping are left out. A "
+        "A value is left out if its supply had an interruption in it, or a dip or a swell of up "
+        f"to 60 s, or if under {100 * MIN_COVERAGE:g} % of its interval was measured. A "
         f"pass needs {limits.min_coverage_percent:g} % of the time measured, and "
         f"{limits.min_valid_percent:g} % free of flags. With less, a limit fails only if no "
         "values in the gaps could save it. EN 50160 gives its share of the frequency for a year; "
         "here it is that of the period."
+    )
+    page.paragraph(
+        "The limits come from published summaries and instruments' manuals, not from the "
+        "standards' own texts. Those that none of these could confirm are marked † as unconfirmed."
     )
     if any(each.rule.overridden for each in assessment.findings):
         page.paragraph("* marks a limit from the limits file, in place of the standard's.")
@@ -95,27 +121,32 @@ def _course(page: Page, history: History, assessment: Assessment) -> None:
     """Each quantity once, over the whole period."""
     courses: dict[tuple[Subject, str], list[Rule]] = defaultdict(list)
     for each in assessment.findings:
+        if each.rule.quantity == "plt":  # EN 50160's supply: these are shown, limited or not
+            for quantity in _UNLIMITED:
+                shown = Rule(standard="", quantity=quantity, share_percent=0, high=None)
+                courses[each.subject, words.quantity_name(shown)].append(shown)
         if each.rule.quantity != "harmonic" and each.rule.interval != "3s":
             courses[each.subject, words.quantity_name(each.rule)].append(each.rule)
     rows, figures = [], []
     for (subject, name), rules in courses.items():
         rule = rules[0]
-        stored = Values(history, subject, rule.interval, assessment.span_ns)
+        stored = Values(history, assessment.excursions, subject, rule.interval, assessment.span_ns)
         readings, members = (
             stored.readings(rule.quantity, rule.order),
             stored.members(rule.quantity),
         )
         title = name + _UNITS.get(rule.quantity, " (%)")
-        for member, values in zip(members, readings, strict=True):
+        left_out = stored.of(rule.quantity, rule.order).left_out.sum(axis=1)
+        for member, values, flagged in zip(members, readings, left_out, strict=True):
             known, cells = values[~np.isnan(values)], ["-"] * len(_PERCENTILES)
             if len(known):
                 found = np.percentile(known, [*_PERCENTILES.values()], method="inverted_cdf")
                 cells = [
                     f"{each:.{1 if each >= 1000 else 2 if each >= 100 else 3}f}" for each in found
                 ]
-            counts = (f"{count:,}" for count in (len(known), stored.flagged.sum()))
+            counts = (f"{count:,}" for count in (len(known), flagged))
             rows.append([title, member * bool(subject.channels), *counts, *cells])
-        if not np.isnan(readings).all():
+        if not (np.isnan(readings).all() or rule.quantity in _UNLIMITED[1:]):
             levels = _levels(subject, rules)
             figures.append(
                 plots.trend(stored, readings, members, title, levels, assessment.span_ns)
@@ -163,25 +194,30 @@ def _harmonics(page: Page, heading: str, findings: Sequence[Finding]) -> None:
 
 
 def _events(page: Page, history: History, assessment: Assessment) -> None:
-    counts, outside = Counter[str](), Counter[bool]()
+    counts, verdicts = Counter[str](), Counter[str]()
 
     def points() -> Iterator[tuple[itic.Point, EventRow]]:
-        for described, event in history.rows("events", *assessment.span_ns):
-            if described.origin == assessment.described.origin and event.extreme_v is not None:
+        start_ns, end_ns = assessment.span_ns
+        for described, event in history.rows("events", start_ns - EARLIER_NS, end_ns):
+            in_period = event.time_ns >= start_ns or event.end_ns > start_ns
+            ours = in_period and described.origin == assessment.described.origin
+            if ours and event.extreme_v is not None:
                 cut = event.start_missed or event.unfinished
                 sizes = event.duration_s, event.extreme_v, event.nominal_v
-                point = itic.Point.of(event.kind, *sizes, bool(cut))
+                point = itic.Point.of(event.kind, *sizes, bool(cut), Flag(event.flags))
                 counts[event.kind] += 1
-                outside[point.outside] += 1
+                verdicts[point.verdict] += 1
                 yield point, event
 
     worst = heapq.nlargest(itic.MAX_PLOTTED, points(), key=lambda pair: pair[0].severity)
-    page.heading("Events")
+    page.heading("Events, as measured" if assessment.described.derived else "Events")
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common())
     if not worst:
-        page.paragraph("None was recorded.")
+        page.paragraph(_why_no_events(history, assessment))
         return
-    caption = itic.caption(counts.total(), outside[True], _MAX_EVENTS_LISTED)
+    caption = itic.caption(
+        counts.total(), verdicts["outside"], _MAX_EVENTS_LISTED, verdicts["unknown"]
+    )
     page.paragraph(f"{caption} By kind: {kinds}. The standards set no limit on them.")
     page.figures(itic.plot([(point, utc_text(event.time_ns, 3)) for point, event in worst]))
     rows = [
@@ -189,3 +225,13 @@ def _events(page: Page, history: History, assessment: Assessment) -> None:
         for point, event in worst[:_MAX_EVENTS_LISTED]
     ]
     page.table(("Start", "Kind", "Channels", *itic.HEADINGS), sorted(rows))
+
+
+def _why_no_events(history: History, assessment: Assessment) -> str:
+    described = assessment.described
+    watched = {name for names in described.supplies for name in names}
+    if not any(each.nominal_rms for each in described.channels if each.name in watched):
+        return "None was looked for: no supply has a nominal voltage."
+    if history.damaged_spans("events"):
+        return "None could be read: the stored events are damaged."
+    return "None was recorded." if assessment.measured else "Nothing was measured in the period."

@@ -5,7 +5,19 @@ from typing import Literal
 
 from pmu.core.records import Interval
 
-Quantity = Literal["frequency", "voltage", "plt", "unbalance", "thd", "tdd", "harmonic"]
+Quantity = Literal[
+    "frequency",
+    "voltage",
+    "plt",
+    "unbalance",
+    "thd",
+    "tdd",
+    "harmonic",
+    "signalling",  # at the carrier that the daemon was given
+    "signalling_band",  # with no carrier known: the interharmonic nearest to the signalling curve
+    "underdeviation",
+    "overdeviation",
+]
 Window = Literal["day", "week", "period"]  # a period is a week at least
 
 
@@ -25,5 +37,7 @@ class Rule:
     low: float | None = None
     high: float | None
     overridden: bool = False
+    unconfirmed: str | None = None  # what about it no published source could confirm
     lack: str | None = None  # of a fact, without which there is no verdict
     doubt: str | None = None  # why the limit may be too strict, so that nothing fails by it
+    optional: bool = False  # a window with too few values is passed over

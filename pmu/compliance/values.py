@@ -2,13 +2,16 @@
 
 from array import array
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from pmu.compliance.en50160 import LOWEST_SIGNALLING_HZ, signalling_limit_percent
+from pmu.compliance.excursions import Cover, Excursions
 from pmu.compliance.rule import Quantity
 from pmu.compliance.subjects import Subject
-from pmu.core.arrays import Floats, Indices
-from pmu.core.records import MAX_ORDER, Flag, Interval
+from pmu.core.arrays import Bools, Floats, Indices
+from pmu.core.records import LONGEST_EXCURSION_S, MAX_ORDER, Flag, Interval
 from pmu.core.utc import NS_PER_S
 from pmu.history.reader import History
 from pmu.history.schema import VALUE_TYPE, Description
@@ -19,76 +22,188 @@ INTERVALS_NS: dict[Interval, int] = {
     "10min": 600 * NS_PER_S,
     "2h": 7200 * NS_PER_S,
 }
+MIN_COVERAGE = 0.95  # of an interval, for its value to count: a restart costs a few seconds
 
-# `transient` only marks cycles that have no frequency; IEC 61000-4-30 flags nothing for it.
-_LEFT_OUT = int(~Flag.TRANSIENT)
-_EVENTS = int(Flag.DIP | Flag.SWELL | Flag.INTERRUPTION)
-_GAPS = int(Flag.INCOMPLETE | Flag.MISSING)
-_RMS, _PLT, _U2 = 0, MAX_ORDER + 1, MAX_ORDER + 2  # the orders lie between
+_MAGNITUDES = ("voltage", "underdeviation", "overdeviation")
+_EVENTS = Flag.DIP | Flag.SWELL | Flag.INTERRUPTION
+_OVERLAP_S = 0.25  # a window may reach this far past its interval
+_LIVE_SHARE = 0.1  # of nominal: the harmonics of a dead phase are noise over noise
+# The columns of the table. That of a harmonic is its order.
+_HARMONICS = ("rms", *(f"h{order}" for order in range(1, MAX_ORDER + 1)))
+_OTHERS = ("plt", "coverage", "underdeviation", "overdeviation", "signalling", "u2", "reversed")
+_INTERHARMONICS = tuple(f"ih{order}" for order in range(MAX_ORDER))
+_AT = {name: at for at, name in enumerate((*_HARMONICS, *_OTHERS, *_INTERHARMONICS))}
 _NAN = np.array(np.nan, VALUE_TYPE).tobytes()  # at place -1, for what a row lacks
 
 
+class Column(NamedTuple):
+    """One quantity, by member and time, in the unit of a `Rule`."""
+
+    judged: Floats  # NaN if it is unknown or left out; infinite if it is out of range
+    left_out: Bools  # for an event, though it was measured
+    # What the value may be where it cannot be told, by cause: infinite if any, and else NaN.
+    perhaps: dict[str, Floats]
+
+
 class Values:
-    """Of the intervals that lie wholly in the span."""
+    """Of the intervals that lie wholly in the span.
+
+    A row's flags are those of all its channels and supplies. So each channel's own coverage, and
+    the events of the subject's own supply, decide what is left out.
+    """
 
     def __init__(
-        self, history: History, subject: Subject, interval: Interval, span_ns: tuple[int, int]
+        self,
+        history: History,
+        excursions: Excursions,
+        subject: Subject,
+        interval: Interval,
+        span_ns: tuple[int, int],
     ) -> None:
         self._subject, self.step_ns = subject, INTERVALS_NS[interval]
+        has_band = (interval, subject.kind) == ("3s", "voltage")
+        self._columns = [*_AT][: None if has_band else _AT["ih0"]]
         places = cache(self._places)
-        times, flags, hertz, packed = array("q"), array("q"), array("d"), bytearray()
+        times, flags, packed = array("q"), array("q"), bytearray()
+        hertz, coverages = array("d"), array("d")
         for description, row in history.rows(interval, span_ns[0] + self.step_ns - 1, span_ns[1]):
             if (wanted := places(description)) is not None:
                 times.append(row.time_ns)
                 flags.append(row.flags)
                 hertz.append(row.frequency_hz or np.nan)
+                coverages.append(row.coverage)
                 if subject.channels:
                     packed += np.frombuffer(row.packed_values + _NAN, VALUE_TYPE)[wanted].data
         self.times_ns, self._flags, self._hertz = map(np.asarray, (times, flags, hertz))
-        shape = (len(times), len(subject.channels), _U2 + 1)
+        shape = (len(times), len(subject.channels), len(self._columns))
         self._table = np.frombuffer(packed, VALUE_TYPE).reshape(shape).T
-        self.flagged = self._flags & _LEFT_OUT != 0
-        self.rightly_flagged = (self._flags & _EVENTS != 0) & (self._flags & _GAPS == 0)
+        self._sampled = np.asarray(coverages) >= MIN_COVERAGE
+        self._find_events(excursions)
+        self._find_gaps()
 
     def members(self, quantity: Quantity) -> tuple[str, ...]:
         group = self._subject.group
         return (group,) if group and quantity == "unbalance" else self._subject.names
 
     def readings(self, quantity: Quantity, order: int | None) -> Floats:
-        """As `of`, but frequency in hertz and voltage in volts."""
+        """What is judged, but frequency in hertz and voltage in volts."""
+        judged = self.of(quantity, order).judged
         if quantity == "frequency":
-            return np.where(self.flagged, np.nan, self._hertz[None])
-        if quantity == "voltage":
-            return np.where(self.flagged, np.nan, self._table[_RMS].astype(float))
-        return self.of(quantity, order)
+            return np.where(np.isfinite(judged), self._hertz, np.nan)
+        if quantity == "voltage" and not all(self._subject.bases):
+            return np.where(self._whole & ~self._flagging_magnitude, self._table[0], np.nan)
+        return (
+            np.where(np.isnan(judged), np.nan, self._table[0]) if quantity == "voltage" else judged
+        )
 
-    def of(self, quantity: Quantity, order: int | None) -> Floats:
-        """By member and time, in the unit of a `Rule`. NaN if flagged or unknown."""
+    def of(self, quantity: Quantity, order: int | None) -> Column:
         with np.errstate(all="ignore"):
             values = self._compute(quantity, order or 0)
-        return np.where(np.isfinite(values) & ~self.flagged, values, np.nan)
+        values = np.where(np.isfinite(values), values, np.nan)
+        whole, clipped, perhaps = self._whole, self._clipped, {}
+        if quantity == "unbalance":
+            whole, clipped = np.all(whole, 0)[None], np.any(clipped, 0)[None]
+        if quantity in _MAGNITUDES:
+            left_out = self._flagging_magnitude
+            cause = "hold over a minute of short dips or swells"
+            perhaps[cause] = np.where(self._crowded & whole, values, np.nan)
+        else:
+            left_out = self._flagging
+            whole = whole & ~self._has(Flag.NO_SIGNAL)  # the windows were then not whole cycles
+        if quantity == "frequency":
+            lost = self._has(Flag.OUT_OF_RANGE) & whole & ~left_out
+            values = np.where(lost & np.isnan(values), np.inf, values)
+            perhaps["were out of the measuring range in part"] = np.where(lost, np.inf, np.nan)
+        perhaps["were clipped"] = np.where(clipped & ~left_out, np.inf, np.nan)
+        judged = np.where(whole & ~left_out, values, np.nan)
+        return Column(judged, np.broadcast_to(left_out & self._seen, judged.shape), perhaps)
+
+    @property
+    def reversed_share(self) -> float:
+        """Of the intervals: those in which the phase order was ACB."""
+        return float(np.mean(self._table[_AT["reversed"]] > 0)) if self._table.size else 0.0
+
+    @property
+    def has_fundamental(self) -> bool:
+        return bool((self._whole & ~self._flagging & (self._table[1] > 0)).any())
+
+    def _has(self, flags: Flag) -> Bools:
+        return np.asarray(self._flags & int(flags) != 0)
+
+    def _find_events(self, excursions: Excursions) -> None:
+        ends_s = self.times_ns / NS_PER_S
+        starts_s = ends_s - self.step_ns / NS_PER_S
+
+        def touched(cover: Cover) -> Bools:
+            return cover.seconds(starts_s - _OVERLAP_S, ends_s + _OVERLAP_S) > 0
+
+        # A flag with no event beside it may be of any length: one that is still open, say.
+        dip, swell, interruption = (
+            self._has(flag) & ~touched(cover) for flag, cover in excursions.explaining.items()
+        )
+        covers = excursions.covers(self._subject.supply)
+        flagged = self._has(_EVENTS) | bool(self._subject.sources)  # derived events raise no flag
+        short = flagged & touched(covers.short)
+        interrupted = interruption | (flagged & touched(covers.interrupted))
+        varying = touched(covers.lasting) | dip | swell
+        self._flagging = interrupted | short | dip | swell
+        self._flagging_magnitude = interrupted | (short & ~varying)
+        crowded = covers.short.seconds(starts_s, ends_s) > LONGEST_EXCURSION_S
+        self._crowded = crowded & ~interrupted & ~varying
+
+    def _find_gaps(self) -> None:
+        """By channel: whether enough of it was measured, and whether clipping is why not."""
+        sound = ~self._has(Flag.MISSING | Flag.CLIPPED)
+        self._whole = (self._sampled & sound)[None]
+        self._clipped = np.zeros_like(self._whole)
+        self._seen = self._sampled & ~self._has(Flag.MISSING)
+        if self._subject.channels:
+            coverages = self._table[_AT["coverage"]]
+            self._whole = np.where(np.isnan(coverages), self._whole, coverages >= MIN_COVERAGE)
+            self._seen |= self._whole.all(0)
+            # Version 1 does not tell which channel it was, and most often it is a current.
+            likely = (
+                ~np.isnan(coverages) | self._has(Flag.SWELL) | (self._subject.kind == "current")
+            )
+            self._clipped = self._sampled & self._has(Flag.CLIPPED) & likely & ~self._whole
 
     def _compute(self, quantity: Quantity, order: int) -> Floats:
-        table, bases = self._table, np.array(self._subject.bases)[:, None]
+        subject, table = self._subject, self._table
+        bases, nominal_hz = np.array(subject.bases)[:, None], subject.reference.nominal_frequency_hz
         if quantity == "frequency":
-            nominal_hz = self._subject.reference.nominal_frequency_hz
             return np.asarray(100 * (self._hertz[None] / nominal_hz - 1))
         if quantity == "voltage":
-            return np.asarray(100 * (table[_RMS] / bases - 1))
-        if quantity in ("plt", "unbalance"):
-            return np.asarray(table[_PLT] if quantity == "plt" else table[_U2, :1], float)
-        orders = table[order if quantity == "harmonic" else 2 : order + 1]
-        rms = np.sqrt(np.einsum("hct,hct->ct", orders, orders, dtype=float))
-        return np.asarray(100 * rms / (bases if self._subject.kind == "current" else table[1]))
+            return np.asarray(100 * (table[0] / bases - 1))
+        if quantity == "unbalance":
+            return np.asarray(table[_AT["u2"], :1], float)
+        if quantity in ("plt", "underdeviation", "overdeviation"):
+            return np.asarray(table[_AT[quantity]], float)
+        if quantity == "signalling":
+            return np.asarray(100 * table[_AT[quantity]] / bases)
+        if quantity == "signalling_band":
+            orders = np.arange(LOWEST_SIGNALLING_HZ // nominal_hz, MAX_ORDER)
+            limits = signalling_limit_percent((orders + 1.0) * nominal_hz) / 100
+            shares = table[_AT["ih0"] + orders] / limits.astype(VALUE_TYPE)[:, None, None]
+            return np.asarray(100 * np.fmax.reduce(shares) / bases)
+        chosen = table[order if quantity == "harmonic" else 2 : order + 1]
+        rms = np.sqrt(np.einsum("hct,hct->ct", chosen, chosen, dtype=float))
+        if subject.kind == "current":
+            return np.asarray(100 * rms / bases)
+        return np.where(table[1] > _LIVE_SHARE * bases, 100 * rms / table[1], np.nan)
 
     def _places(self, description: Description) -> Indices | None:
         subject = self._subject
         if not subject.is_measured_by(description):
             return None
         at = {name: place for place, name in enumerate(description.values)}
-        own = ["rms", *(f"h{order}" for order in range(1, MAX_ORDER + 1)), "plt"]
-        names = [
-            [*(f"{channel.name}.{each}" for each in own), f"{subject.group_in(description)}.u2"]
+        owners: dict[str, str | None] = dict.fromkeys(
+            ("u2", "reversed"), subject.group_in(description)
+        )
+        if description.signalling_hz != subject.reference.signalling_hz:
+            owners["signalling"] = None
+        names = (
+            f"{owners.get(column, channel.name)}.{column}"
             for channel in subject.channels
-        ]
-        return np.array([at.get(name, -1) for row in names for name in row], np.intp)
+            for column in self._columns
+        )
+        return np.array([at.get(name, -1) for name in names], np.intp)

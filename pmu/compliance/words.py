@@ -1,12 +1,14 @@
 """An assessment in words and cells, for the page and the terminal; and as JSON."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 from pmu.compliance.assessment import Assessment, Finding
+from pmu.compliance.classes import DIPS, SWELLS, Counts
 from pmu.compliance.rule import Rule
+from pmu.core.standard import TRACKING_RANGE
 from pmu.core.utc import DAY_NS, NS_PER_S
 from pmu.formats.moments import utc_text
 from pmu.formats.text import listed
@@ -17,19 +19,37 @@ WARNINGS = {
     "replayed": "The signal is a REPLAY. This report says nothing of the period that it names.",
 }
 
-_QUANTITIES = {"plt": "Flicker Plt", "thd": "THD to order {}", "tdd": "TDD", "harmonic": "Order {}"}
+_QUANTITIES = {
+    "plt": "Flicker Plt",
+    "thd": "THD to order {}",
+    "tdd": "TDD",
+    "harmonic": "Order {}",
+    "signalling": "Mains signalling",
+    "signalling_band": "Mains signalling, between harmonics",
+}
+_UNITS = {"plt": "", "signalling_band": " % of the curve"}
+_UNITS_S = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
+_DATED_NS = 400 * DAY_NS  # a recording without a date starts at 0
 _INTERVALS = {"3s": "3 s", "10s": "10 s", "10min": "10 min", "2h": "2 h"}
 
 
 def facts(assessment: Assessment) -> list[tuple[str, str]]:
     start_ns, end_ns = assessment.span_ns
-    described, days = assessment.described, (end_ns - start_ns) / DAY_NS
-    period = f"{utc_text(start_ns, 0)} to {utc_text(end_ns, 0)}: {days:.4g} day{'s' * (days != 1)}"
+    described, length = assessment.described, duration((end_ns - start_ns) / NS_PER_S)
+    period = f"{utc_text(start_ns, 0)} to {utc_text(end_ns, 0)}: {length}"
+    unconfirmed = "; ".join(assessment.unconfirmed)
     return [
-        ("Period", period),
+        ("Period", period + " (the recording has no date)" * (end_ns < _DATED_NS)),
         ("Source", f"{described.source}, nominal {described.nominal_frequency_hz} Hz"),
         *(("Note", note) for note in assessment.notes),
+        *[("Note", f"† marks a limit that is unconfirmed: {unconfirmed}.")] * bool(unconfirmed),
     ]
+
+
+def duration(seconds: float) -> str:
+    unit, unit_s = next((each for each in _UNITS_S if seconds >= each[1]), _UNITS_S[-1])
+    number = f"{seconds / unit_s:.4g}"
+    return f"{number} {unit}{'s' * (number != '1')}"
 
 
 def quantity_name(rule: Rule) -> str:
@@ -47,13 +67,15 @@ def limit(rule: Rule) -> str:
         text = f"{sign} {rule.low or rule.high:{'+' * (rule.quantity == 'voltage')}g}"
     else:
         text = f"±{rule.high:g}" if rule.low == -rule.high else f"{rule.low:g}/{rule.high:+g}"
-    return text + _unit(rule) + " *" * rule.overridden
+    return text + _unit(rule) + " *" * rule.overridden + " †" * bool(rule.unconfirmed)
 
 
 def value(finding: Finding) -> str:
     rule, outcome = finding.rule, finding.worst[1]
     if math.isnan(outcome.value):
         return "-"
+    if math.isinf(outcome.value):
+        return f"beyond ±{100 * TRACKING_RANGE:g} %"
     sign = "+" * (rule.quantity in ("frequency", "voltage"))
     # Rounding must not make a value that fails look as if it were on its limit.
     decimals = 5 if abs(outcome.load - 1) < 0.01 else 3 if rule.quantity == "frequency" else 2
@@ -86,8 +108,11 @@ def summary_rows(findings: Iterable[Finding]) -> list[list[str]]:
         title = quantity_name(rule)
         if rule.quantity == "harmonic":
             title = f"Harmonics: worst, {rule.order}" if known else "Harmonics"
+        elif rule.quantity == "signalling":
+            title += f", {finding.subject.reference.signalling_hz:g} Hz"
+        mark = " †" * (not rule.unconfirmed and any(each.rule.unconfirmed for each in group))
+        head = [title + mark, statistic(rule), limit(rule), value(finding)]
         shares = map(share, (outcome.within_percent, outcome.coverage_percent))
-        head = [title, statistic(rule), limit(rule), value(finding)]
         rows.append([*head, name if known and finding.subject.channels else "", *shares])
         rows[-1].append(outcome.verdict)
     return rows
@@ -109,6 +134,41 @@ def reasons(findings: Iterable[Finding]) -> list[str]:
     ]
 
 
+def class_rows(counts: Counts, kind: str) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows of the table of dips, or of swells."""
+    table, cells = (DIPS, counts.dips) if kind == "dips" else (SWELLS, counts.swells)
+    numbers = range(1, len(table.columns) + 1)
+    rows = [
+        [letter, band, *(f"{cells[f'{letter}{number}']:,}" for number in numbers)]
+        for letter, band in table.rows.items()
+    ]
+    headings = [f"{number}: {text}" for number, text in zip(numbers, table.columns, strict=True)]
+    return [kind.capitalize(), "u (%)", *headings[:-1], "over 60 s"], rows
+
+
+def event_totals(counts: Counts) -> list[str]:
+    def total(cells: Counter[str], columns: int) -> str:
+        lasting = sum(count for cell, count in cells.items() if cell.endswith(str(columns)))
+        return f"{cells.total() - lasting:,}" + f", and {lasting:,} of over 60 s" * bool(lasting)
+
+    lengths = counts.interruptions
+    interruptions = f"{lengths['short']:,} short (up to 3 minutes), {lengths['long']:,} long"
+    if lengths["unknown"]:
+        interruptions += f", {lengths['unknown']:,} of unknown length, not seen from end to end"
+    if lengths:
+        interruptions += f"; {duration(counts.interrupted_s)} of them were seen"
+    lines = [
+        f"Dips: {total(counts.dips, len(DIPS.columns))}. "
+        f"Swells: {total(counts.swells, len(SWELLS.columns))}. Interruptions: {interruptions}."
+    ]
+    if counts.bounded:
+        lines.append(
+            f"Of the dips and swells, {counts.bounded:,} were cut short or clipped: each is "
+            "counted as it was seen, and was at least that long, or that high."
+        )
+    return lines
+
+
 def fields(assessment: Assessment) -> dict[str, Any]:
     start_ns, end_ns = assessment.span_ns
     return {
@@ -120,6 +180,8 @@ def fields(assessment: Assessment) -> dict[str, Any]:
         "standards": assessment.verdicts,
         "notes": assessment.notes,
         "limits": [*map(_finding_fields, assessment.findings)],
+        "unconfirmed": assessment.unconfirmed,
+        "events": [each.fields for each in assessment.counts],
     }
 
 
@@ -127,6 +189,7 @@ def _finding_fields(finding: Finding) -> dict[str, Any]:
     rule = finding.rule
     named = ("standard", "quantity", "order", "interval", "window", "low", "high", "overridden")
     return {name: getattr(rule, name) for name in named} | {
+        "unconfirmed": bool(rule.unconfirmed),
         "kind": finding.subject.kind,
         "percentile": rule.share_percent,
         "verdict": finding.verdict,
@@ -135,6 +198,7 @@ def _finding_fields(finding: Finding) -> dict[str, Any]:
                 "verdict": outcome.verdict,
                 "reason": outcome.reason,
                 "value": outcome.value,
+                "out_of_range": math.isinf(outcome.value),
                 "within": outcome.within_percent,
                 "coverage": outcome.coverage_percent,
                 "valid": outcome.valid_percent,
@@ -146,4 +210,4 @@ def _finding_fields(finding: Finding) -> dict[str, Any]:
 
 
 def _unit(rule: Rule) -> str:
-    return "" if rule.quantity == "plt" else " %"
+    return _UNITS.get(rule.quantity, " %")

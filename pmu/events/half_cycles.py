@@ -23,6 +23,7 @@ class Stretch:
     periods: Floats  # the cycle's length in samples, every `spacing` samples
     lost: Bools  # at the same places: the frequency is out of range
     spacing: float
+    tracked: bool = True  # every cycle had a frequency
     overloaded: bool = False  # some samples were infinite
     start_ns: int = field(init=False)
     shortest: float = field(init=False)  # of the periods

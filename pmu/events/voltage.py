@@ -7,24 +7,38 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pmu.core.arrays import Bools, Floats
+from pmu.core.standard import TRACKING_RANGE
 from pmu.events.half_cycles import Stretch
 
-_NEIGHBOURS = 5  # periods, half a cycle apart
+_NEIGHBOURS = 3  # periods, half a cycle apart
 _MAX_SCATTER = 0.03  # of those about their median
+_MIN_REGULAR_SHARE = 0.25  # of the stretch: noise has a few regular crossings by chance
+_MAX_CHANGE = 0.05  # of the period, in one nominal cycle
+_LIVE_CREST = 0.7  # of the nominal RMS: what is left in a deep dip may ring at any frequency
 _FREQUENCY_RANGE = (1 / 3, 3)  # of nominal: a longer cycle would not fit the stretch's margins
 
 
-def with_own_periods(stretch: Stretch, row: int) -> Stretch:
-    """Where the frequency is lost, this voltage's zero crossings give the cycle, if regular."""
-    middles, periods = _regular_periods(stretch.samples[row], stretch.spacing)
-    if not len(periods):
+def with_own_periods(stretch: Stretch, row: int, nominal_v: float) -> Stretch:
+    """Out of range, this voltage's zero crossings give the cycle, if they are regular.
+
+    The tracker takes some cycles to give a frequency up, so they are also asked while it has none.
+    """
+    samples, spacing = stretch.samples[row], stretch.spacing
+    middles, periods = _regular_periods(samples, spacing)
+    if not stretch.lost.any():
+        beyond = np.abs(spacing / periods - 1) > TRACKING_RANGE
+        crests = samples[np.rint(middles[beyond] - periods[beyond] / 4).astype(np.intp)]
+        if not (np.abs(crests) > _LIVE_CREST * nominal_v).any():
+            return stretch
+    if periods.sum() / 2 < _MIN_REGULAR_SHARE * len(samples):
         return stretch
-    places = np.arange(len(stretch.periods)) * stretch.spacing
-    nearest = periods[np.abs(places[:, None] - middles).argmin(axis=1)]
-    # The tracker gives the frequency up only some cycles after it has left the range.
-    stale = np.abs(nearest / stretch.periods - 1) > _MAX_SCATTER
-    own = np.where(stretch.lost | stale, nearest, stretch.periods)
-    return replace(stretch, periods=own, lost=np.zeros_like(stretch.lost))
+    places = np.arange(len(stretch.periods)) * spacing
+    own = periods[np.abs(places[:, None] - middles).argmin(axis=1)]
+    # No length suits the cycles on each side of a sudden change.
+    changes = np.abs(np.diff(np.log(own), append=np.log(own[-1]))) > _MAX_CHANGE
+    reach = math.ceil(2 * own.max() / spacing)
+    rough = np.convolve(changes, np.ones(2 * reach + 1))[reach:-reach] > 0
+    return replace(stretch, periods=own, lost=rough)
 
 
 def _regular_periods(samples: Floats, spacing: float) -> tuple[Floats, Floats]:

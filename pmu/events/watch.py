@@ -72,14 +72,17 @@ class Watch:
         """`taken` has the stretch's samples as they came, with their overloads."""
         self._quality = stretch.timebase.quality
         own = [stretch] * len(self._rows)
-        if out_of_range := stretch.lost.any():
-            own = [with_own_periods(stretch, row) for row in self._rows]
+        if not stretch.tracked:
+            pairs = zip(self._rows, self._nominals_v, strict=True)
+            own = [with_own_periods(stretch, row, nominal_v) for row, nominal_v in pairs]
         by_phase = [meter.process(each) for meter, each in zip(self._meters, own, strict=True)]
         done = self._follow(by_phase)
         if not self.derived:  # transients and rapid changes are those of the measured voltages
             done += self._transients.process(own, [taken[row] for row in self._rows])
         if spans := done + self._open():
-            flags = self._sample_flags(taken) | (Flag.OUT_OF_RANGE if out_of_range else NO_FLAGS)
+            flags = self._sample_flags(taken)
+            if stretch.lost.any() or any(each is not stretch for each in own):
+                flags |= Flag.OUT_OF_RANGE
             for span in spans:
                 span.flags |= flags
         oldest_ns = stretch.start_ns - _MEMORY_NS

@@ -14,7 +14,14 @@ from pmu.formats.quality_fields import QualityFields
 from pmu.formats.tables import DERIVATIVES, in_degrees, polar
 
 FORMAT_VERSION = 1
-QUALITY_TOPICS = ("spectrum", "event", "aggregate", "line_event")
+SUMMARY_FILE = "summary.json"
+RESULT_FILES = {  # by topic
+    "spectrum": "spectrum.jsonl",
+    "event": "events.jsonl",
+    "line_event": "line_events.jsonl",  # only where line-to-line voltages are derived
+    "aggregate": "aggregates.jsonl",
+}
+QUALITY_TOPICS = ("spectrum", "event", "aggregate")  # that every station has
 
 
 class Messages:

@@ -136,11 +136,13 @@ class _Run:
         if horizon <= self._watched_index or not self._watches:
             return
         first = max(self._watched_index - 2 * self._cycle, self._buffer.first_index)
-        samples = self._buffer.view(first, min(horizon + self._cycle, self._buffer.end_index))
+        samples = self._buffer.view(
+            first, min(horizon + DELAY_CYCLES * self._cycle, self._buffer.end_index)
+        )
         timebase = self._timebase
         spacing = timebase.sample_rate_hz / self._plan.nominal_frequency_hz
         count, start_ns = math.ceil(samples.shape[1] / spacing) + 1, timebase.time_ns(first)
-        frequencies_hz, lost = self._tracking.steady_frequencies(
+        frequencies_hz, lost, tracked = self._tracking.steady_frequencies(
             start_ns, count, timebase.time_ns(horizon)
         )
         periods = timebase.sample_rate_hz / frequencies_hz
@@ -149,7 +151,7 @@ class _Run:
         if overloaded := bool(np.isinf(samples).any()):
             levels = np.array([with_overloads_bounded(row, spacing / 2) for row in samples])
         levels = self._plan.line_voltages.samples(levels, timebase.sample_rate_hz)
-        stretch = Stretch(levels, first, timebase, new, periods, lost, spacing, overloaded)
+        stretch = Stretch(levels, first, timebase, new, periods, lost, spacing, tracked, overloaded)
         for watch in self._watches:
             self._ready += watch.process(stretch, samples)
         self._watched_index = horizon

@@ -71,8 +71,11 @@ class Tracking:
         lowest_hz = self._nominal_hz * (1 - TRACKING_RANGE)
         return max(frequency_hz + offset_hz, lowest_hz) if abs(offset_hz) < 1 else frequency_hz
 
-    def steady_frequencies(self, start_ns: int, count: int, until_ns: int) -> tuple[Floats, Bools]:
+    def steady_frequencies(
+        self, start_ns: int, count: int, until_ns: int
+    ) -> tuple[Floats, Bools, bool]:
         """At `count` nominal cycles from the start: the frequency, and whether it is out of range.
+        Then whether every frame had a frequency.
 
         The frequency is a running median, held where there is none, so no jump or dip moves it.
         """
@@ -82,12 +85,12 @@ class Tracking:
             frames, start_ns, step_s, self._held_hz, frequencies_hz
         )
         if frames and known == len(frames):
-            return frequencies_hz, np.zeros(count, bool)
+            return frequencies_hz, np.zeros(count, bool), True
         wanted = np.arange(count) * (NS_PER_S / self._nominal_hz)
         lost = [Flag.OUT_OF_RANGE in frame.flags for frame in frames]
         times = [frame.time_ns - start_ns for frame in frames]
         # Samples too few for a frame show no fundamental either.
-        return frequencies_hz, np.interp(wanted, times or [0], lost or [True]) > 0
+        return frequencies_hz, np.interp(wanted, times or [0], lost or [True]) > 0, False
 
 
 @cache

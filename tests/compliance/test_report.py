@@ -1,6 +1,5 @@
-"""Weeks of stored values, whose verdicts follow from counting."""
+"""The statistics, on weeks of stored values whose verdicts follow from counting."""
 
-import json
 import re
 
 import numpy as np
@@ -9,34 +8,9 @@ from pytest import approx
 
 from pmu.core.records import Flag
 from tests.browser import rendered
+from tests.compliance.weeks import EN, IEEE, UNSURE, Report
 from tests.conftest import ROOT, assert_refused, called
 from tests.history.stored import DAY_S, START_S, event, packer, series, store
-
-EN, IEEE = ("--standard", "en50160"), ("--standard", "IEEE 519")
-UNSURE = "not enough data"
-
-
-class Report:
-    def __init__(self, *options, days=7):
-        period = ("--start", "2026-03-02", "--end", START_S + round(days * DAY_S))
-        self.result = called("report", "--json", *period, *options)
-        assert self.result.returncode in (0, 1), self.result.stderr
-        self.fields = json.loads(self.result.stdout)
-        assert self.result.returncode == (self.fields["verdict"] != "pass")
-
-    def all(self, quantity=None, **wanted):
-        wanted |= {"quantity": quantity} if quantity else {}
-        return [each for each in self.fields["limits"] if wanted.items() <= each.items()]
-
-    def one(self, quantity, **wanted):
-        [found] = self.all(quantity, **wanted)
-        return found
-
-    def of(self, channel, quantity, **wanted):
-        return self.one(quantity, **wanted)["channels"][channel]
-
-    def failures(self):
-        return {(e["quantity"], e["order"], e["percentile"]) for e in self.all(verdict="fail")}
 
 
 @pytest.mark.parametrize(("hertz", "volts"), [(50, 230.0), (60, 120.0)])
@@ -83,17 +57,18 @@ def test_a_week_on_the_edge_of_each_limit_passes_and_one_value_more_fails(tmp_pa
 
 def test_percentiles_are_those_of_the_unflagged_values(state_folder):
     percents = np.random.default_rng(1).uniform(0, 5, 1008)
-    flags = [Flag.DIP, Flag.SWELL, Flag.INTERRUPTION, Flag.CLIPPED, Flag.INCOMPLETE] * 12
+    kinds, pack = ["dip", "swell", "interruption", "missing"] * 15, packer()
 
     def ten_minutes(n):
-        spoiled = {"flags": flags[n], "v": 100, "v3": 50} if n < 60 else {}
+        spoiled = {"flags": Flag[kinds[n].upper()], "v": 100, "v3": 50} if n < 60 else {}
         return {"v3": 2.3 * percents[n], "flags": Flag.TRANSIENT} | spoiled
 
-    store(state_folder, series(packer(), "10min", ten_minutes))
+    events = [event(pack, START_S + 600 * n + 9, kind=kinds[n]) for n in range(60) if n % 4 < 3]
+    store(state_folder, series(pack, "10min", ten_minutes), events)
     report = Report(*EN)
     third = report.of("VA", "harmonic", order=3)
     assert third["value"] == approx(np.percentile(percents[60:], 95, method="inverted_cdf"))
-    assert (third["valid"], third["coverage"]) == approx((100 * 948 / 1008, 100 * 984 / 1008))
+    assert (third["valid"], third["coverage"]) == approx((100 * 948 / 1008, 100 * 993 / 1008))
     assert {each["verdict"] for each in report.all(interval="10min")} == {"pass"}
     assert report.fields["verdict"] == UNSURE  # for want of frequency and flicker
 
@@ -103,8 +78,8 @@ def test_percentiles_are_those_of_the_unflagged_values(state_folder):
     [
         (lambda n: {}, 6.9, "the period is under a week"),
         (lambda n: {} if n % 9 else None, 7, "under 90 % was measured"),
-        (lambda n: {} if n % 3 else {"flags": Flag.DIP}, 7, "under 75 % is free of flags"),
-        (lambda n: {"flags": Flag.INCOMPLETE | Flag.DIP}, 7, "under 90 % was measured"),
+        (lambda n: {} if n % 3 else {"flags": Flag.INTERRUPTION}, 7, "under 75 % is free of flags"),
+        (lambda n: {"flags": Flag.MISSING | Flag.DIP}, 7, "under 90 % was measured"),
         (lambda n: {}, 14, "under 90 % was measured"),
     ],
 )
@@ -191,7 +166,7 @@ def test_ieee_519_takes_a_week_of_10_minute_values_and_each_day_of_3_second_ones
 def test_the_limits_follow_the_bus(
     state_folder, tmp_path, volts, ratio, edition, single_and_thd, orders_and_tdd
 ):
-    store(state_folder, series(packer(volts=volts), "10min", days=0.1))
+    store(state_folder, series(packer("A", volts), "10min", days=0.1))
     (limits := tmp_path / "l.toml").write_text(f"ieee519.edition = {edition}")
     report = Report("--short-circuit-ratio", ratio, "--limits", limits)
 
@@ -204,7 +179,8 @@ def test_the_limits_follow_the_bus(
     assert (*currents, limit("current", "tdd", 50)) == orders_and_tdd
     bands = [(each["percentile"], each["low"], each["high"]) for each in report.all("voltage")]
     low_voltage, medium = [(95, -10, 10), (100, -15, 10)], [(99, -10, None), (99, None, 10)]
-    assert bands == (low_voltage if volts < 1000 else [*medium, (100, -15, 15)])
+    medium = [*medium, (100, -15, 15)] * (volts < 20_000)
+    assert bands == (low_voltage if volts < 1000 else medium)
 
 
 def test_a_missing_fact_gives_no_verdict_and_says_which(state_folder):

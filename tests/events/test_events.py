@@ -204,3 +204,116 @@ def test_a_machine_far_off_frequency_is_no_event():
 
 def test_a_snatch_of_noise_too_short_for_a_frame_is_no_swell():
     assert events(np.random.default_rng(0).normal(0, 200, (3, 200))) == []
+
+
+def without(samples, phases, start_s, end_s=np.inf):
+    samples[np.ix_(phases, (start_s <= T) & (end_s > T))] = np.nan
+    return samples
+
+
+@MAINS
+@pytest.mark.parametrize(("level", "kind"), [(75, "dip"), (0, "interruption"), (130, "swell")])
+def test_missing_samples_end_an_event_as_unfinished(nominal_hz, true_hz, level, kind):
+    samples = without(supply((0.5, level), (0.9, 100), true_hz=true_hz), [0, 1, 2], 0.7, 2)
+    found = quality(samples, RATE_HZ, voltage_plan(nominal_hz), components=False)
+    (event,) = found["event"]
+    assert_event(event, kind, 0.5, 0.7, level, cycle_s=1 / true_hz)
+    assert event["unfinished"] and "missing" in event["flags"]
+    assert not any(kind in each["flags"] for each in found["spectrum"] if each["t"] > 0.9)
+
+
+@pytest.mark.parametrize(("levels", "end_s"), [([100, 75, 100], 0.7), (75, 0.9)])
+def test_a_phase_that_goes_missing_holds_no_dip_open(levels, end_s):
+    samples = without(supply((0.5, levels), (0.9, 100), (2, [60, 100, 100]), (2.2, 100)), [1], 0.7)
+    found = quality(samples, RATE_HZ, voltage_plan(50), components=False)
+    cut, whole = found["event"]
+    assert_event(cut, "dip", 0.5, end_s, 75, "B" if end_s == 0.7 else "ABC")
+    assert_event(whole, "dip", 2, 2.2, 60, "A")
+    assert (cut["unfinished"], whole["unfinished"]) == (True, False)
+    assert not any("dip" in each["flags"] for each in found["spectrum"] if 1.1 < each["t"] < 1.8)
+
+
+def test_an_event_on_both_sides_of_missing_samples_is_two_and_a_step_across_them_is_none():
+    found = events(without(supply((0.5, 50), (2, 100)), [0, 1, 2], 1, 1.5))
+    assert [(e["start_missed"], e["unfinished"]) for e in found] == [(False, True), (True, False)]
+    assert events(without(supply((1.2, 95)), [0, 1, 2], 1, 1.5)) == []
+
+
+def test_a_rapid_change_ends_though_a_phase_is_missing():
+    (event,) = events(without(supply((1.2, 95)), [2], 0))
+    assert (event["kind"], event["unfinished"]) == ("rvc", False)
+    assert event["steady_change"] == pytest.approx(-5, abs=0.1)
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+@pytest.mark.parametrize("ramp_s", [1e-9, 2])
+@pytest.mark.parametrize(("nominal_hz", "far_hz"), [(60, 45), (50, 33.3), (50, 64), (60, 25)])
+def test_events_go_on_with_the_frequency_out_of_range(nominal_hz, far_hz, ramp_s, phases):
+    t = times(RATE_HZ, 9)
+    radians = TAU * np.cumsum(np.interp(t, [0.5, 0.5 + ramp_s], [nominal_hz, far_hz])) / RATE_HZ
+    wanted = [("swell", 3, 4, 140), ("dip", 5, 5.5, 70), ("dip", 6, 6.3, 88), ("dip", 7, 8, 30)]
+    steps = [step for _, start, end, level in wanted for step in ((start, level), (end, 100))]
+    found = events(cosines(levels(*steps, t=t)[:phases], radians, phases), nominal_hz)
+    assert len(found) == len(wanted)
+    for event, (kind, start_s, end_s, level) in zip(found, wanted, strict=True):
+        assert (event["kind"], event["flags"], event["unfinished"]) == (
+            kind,
+            ["out_of_range"],
+            False,
+        )
+        assert event["t"] == pytest.approx(start_s, abs=1 / far_hz)
+        assert event["duration"] == pytest.approx(end_s - start_s, abs=1.5 / far_hz)
+        assert event["extreme"] == pytest.approx(level, abs=1)
+
+
+def test_a_dip_into_what_has_no_cycle_is_left_unfinished():
+    samples = np.where(T < 0.7, supply((0.5, 30)), levels((0, 30), (1.5, 100)))  # DC from 0.7 s
+    [dip] = [event for event in events(samples) if event["kind"] == "dip"]
+    assert dip["unfinished"] and dip["duration"] == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("full_scale", [200, np.inf])
+def test_a_swell_with_overloaded_crests_is_at_least_what_is_left_of_it(full_scale):
+    samples = supply((0.5, 173), (0.8, 100))
+    least = np.sqrt(np.mean(samples[0, (T > 0.55) & (T < 0.55 + 10 / 49.9)].clip(-190, 190) ** 2))
+    samples[np.abs(samples) > 200] = np.inf
+    plan = voltage_plan(50, full_scale=full_scale)
+    (event,) = quality(samples, RATE_HZ, plan, components=False)["event"]
+    assert (event["kind"], event["flags"], event["at_least"]) == ("swell", ["clipped"], True)
+    assert least < event["extreme"] < 173 and event["duration"] == pytest.approx(0.3, abs=0.02)
+
+
+def test_an_overload_that_the_device_cannot_place_is_a_transient_of_at_least_full_scale():
+    samples = supply()
+    samples[1, (T > 1) & (T < 1.04)] = np.inf
+    (event,) = quality(samples, RATE_HZ, voltage_plan(50, full_scale=300))["event"]
+    assert (event["kind"], event["channels"], event["at_least"]) == ("transient", ["VB"], True)
+    assert (event["t"], event["extreme"]) == pytest.approx((1, 300), abs=1e-3)
+
+
+def test_a_gap_in_a_clipped_swell_does_not_hide_the_clipping():
+    samples = without(supply((0.65, 160)).clip(-200, 200), [0, 1, 2], 0.7)
+    (event,) = quality(samples, RATE_HZ, voltage_plan(50, full_scale=200))["event"]
+    assert event["flags"] == ["missing", "clipped"]
+
+
+def test_the_sliding_reference_follows_the_level_with_a_time_constant_of_a_minute():
+    t = times(500, 260)
+    steps = [(0, 108), (70, 95), (70.5, 108), (80, 104), (140, 70), (150, 104), (160, 120)]
+    samples = cosines(levels(*steps, t=t), TAU * 50.1 * t)
+
+    def found(**settings):
+        return [e for e in events(samples, 50, 500, **settings) if e["kind"] != "rvc"]
+
+    assert [(e["kind"], e["reference"] != e["reference"]) for e in found()] == [
+        ("dip", True),
+        ("swell", True),
+    ]
+    first, second, swell = found(sliding_reference=True)
+    assert (first["kind"], first["extreme"]) == ("dip", pytest.approx(95, abs=0.3))
+    assert first["reference"] == pytest.approx(108, abs=0.02)
+    assert second["reference"] == pytest.approx(104 + 4 / np.e, abs=0.02)
+    # It holds still for a minute. The swell then ends once 120 is 108 % of it.
+    before = 104 + 4 * np.exp(-70 / 60)
+    catching_up_s = 60 * np.log((120 - before) / (120 - 120 / 1.08))
+    assert swell["duration"] == pytest.approx(60 + catching_up_s, abs=1)
