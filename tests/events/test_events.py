@@ -267,7 +267,8 @@ def test_events_go_on_with_the_frequency_out_of_range(nominal_hz, far_hz, ramp_s
 
 
 def test_a_dip_into_what_has_no_cycle_is_left_unfinished():
-    samples = np.where(T < 0.7, supply((0.5, 30)), levels((0, 30), (1.5, 100)))  # DC from 0.7 s
+    noise = np.random.default_rng(0).normal(size=(3, len(T))) * levels((0, 30), (1.5, 100))
+    samples = np.where(T < 0.7, supply((0.5, 30)), noise)
     [dip] = [event for event in events(samples) if event["kind"] == "dip"]
     assert dip["unfinished"] and dip["duration"] == pytest.approx(1, abs=0.03)
 
