@@ -56,6 +56,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot record its history; the log says why"
 
+      - alert: PmuHistoryDamaged
+        expr: pmu_incidents_total{kind="history_damaged"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has met damage in its history; the log says where"
+
+      - alert: PmuHistoryDiskFull
+        expr: increase(pmu_incidents_total{kind="history_full"}[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full, so its oldest values go early"
+
       - alert: PmuIncident
         expr: increase(pmu_incidents_total[15m]) > 0
         labels: {severity: info}

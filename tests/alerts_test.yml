@@ -141,3 +141,24 @@ tests:
           - exp_labels: {severity: critical, instance: lasting}
             exp_annotations:
               summary: "lasting cannot record its history; the log says why"
+
+  - name: damage that was met at the start, and a disk that has filled
+    interval: 30s
+    input_series:
+      - {series: 'pmu_incidents_total{instance="a", kind="history_damaged"}', values: 1x10}
+      - {series: 'pmu_incidents_total{instance="a", kind="history_full"}', values: 3x10}
+      - {series: 'pmu_incidents_total{instance="b", kind="history_damaged"}', values: 0x10}
+      - {series: 'pmu_incidents_total{instance="b", kind="history_full"}', values: 0+1x10}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: PmuHistoryDamaged
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, kind: history_damaged}
+            exp_annotations:
+              summary: "a has met damage in its history; the log says where"
+      - eval_time: 2m
+        alertname: PmuHistoryDiskFull
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b, kind: history_full}
+            exp_annotations:
+              summary: "The disk of b is full, so its oldest values go early"

@@ -8,6 +8,7 @@ import typer
 
 from pmu.cli.common import Force, check_choice, progress_line
 from pmu.cli.period import End, Last, Start, StateFolder, parse_period
+from pmu.core.errors import InputError
 from pmu.formats.staging import staged
 from pmu.formats.text import printable
 
@@ -35,23 +36,31 @@ def export(
 ) -> None:
     """Write the daemon's history as CSV: all of it, or a range. The daemon may be running."""
     from pmu.formats.moments import LATEST_NS
-    from pmu.history.export import Export
+    from pmu.history.export import Export, told
     from pmu.history.folder import folder_to_read
     from pmu.history.reader import History
     from pmu.history.settings import Series
 
     check_choice("WHAT", what, get_args(Series))
+    series = cast(Series, what)
     start_ns, end_ns = parse_period(start, end, last)
     with History(folder_to_read(state)) as history:
         span_ns = (start_ns or 0, LATEST_NS if end_ns is None else end_ns)
-        table = Export(history, cast(Series, what), span_ns, columns or [])
+        table = Export(history, series, span_ns, columns or [])
         if out is None:
             table.write(sys.stdout, lambda share: None)
-            return
-        with (
-            progress_line() as show,
-            staged([out], force) as [draft],
-            draft.open("w", encoding="utf-8", newline="") as file,
-        ):
-            count = table.write(file, lambda share: show("Writing", share))
-    print(printable(f"Wrote {count:,} row{'s' * (count != 1)} from {history.folder} to {out}"))
+        else:
+            with (
+                progress_line() as show,
+                staged([out], force) as [draft],
+                draft.open("w", encoding="utf-8", newline="") as file,
+            ):
+                count = table.write(file, lambda share: show("Writing", share))
+            rows = f"{count:,} row{'s' * (count != 1)}"
+            print(printable(f"Wrote {rows} from {history.folder} to {out}"))
+        damage = " ".join(told(history.damage))
+        # The status tells a script that the file has a hole, which it could not see.
+        if history.unreadable_spans(series):
+            raise InputError(f"{damage} All other rows were written.")
+        if damage:
+            print(printable(f"pmu: {damage}"), file=sys.stderr)

@@ -1,27 +1,27 @@
 """Writes the history from a thread of its own. No state of the disk can hold up its callers."""
 
 import logging
-import sqlite3
 import threading
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import groupby, islice
 from pathlib import Path
 
-from pmu.core.errors import InputError, explain
+from pmu.core.errors import InputError
 from pmu.core.records import Aggregate, Checkpoint, Event, PhasorFrame
-from pmu.core.utc import DAY_NS, NS_PER_S
+from pmu.core.utc import NS_PER_S
 from pmu.events.capture import Capture
 from pmu.history.backlog import Backlog, OpenEvents, Rows, entry_of, series_of
 from pmu.history.energy import EnergyBook
-from pmu.history.folder import DATABASE, is_taken
+from pmu.history.folder import is_taken
 from pmu.history.packing import Packer
+from pmu.history.ranking import WorstOfDay
 from pmu.history.reader import History
-from pmu.history.schema import Description
+from pmu.history.schema import Description, EventRow
 from pmu.history.settings import HistorySettings
-from pmu.history.waveforms import Waveforms
-from pmu.history.writer import MEGABYTE, Writer
+from pmu.history.store import Store
 from pmu.outputs.access import Budget
 from pmu.outputs.courtesy import step_down
 from pmu.outputs.page.recent import MAX_EVENTS
@@ -34,7 +34,6 @@ _FRAMES_AT_ONCE = 30
 _MAX_WAITING = 15_000  # frames, and as many other records
 _MAX_WAITING_CAPTURE_BYTES = 2**27
 _HUNG_NS = 60 * NS_PER_S
-_EXPIRY_NS = 60 * NS_PER_S
 # A line that is disturbed all the time must not wear out the flash.
 _CAPTURED_SHARE, _CAPTURED_BURST_S = 0.05, 600
 
@@ -47,7 +46,6 @@ class Recorder:
     ) -> None:
         """It gives the service the stored energy and the latest events."""
         self.folder, self.settings = folder, settings  # the second may be changed
-        self.waveforms = Waveforms(folder)
         self.database_bytes = 0
         self.dropped = Counter[str]()  # by cause; each has one writer
         self._clock, self._service = clock, service
@@ -55,27 +53,37 @@ class Recorder:
         self._offered, self._open_events, self._offering = Rows(), OpenEvents(), threading.Lock()
         self._captures: deque[tuple[Packer, Capture]] = deque()
         self._captured = Budget(clock, _CAPTURED_SHARE, _CAPTURED_BURST_S)
+        self._worst, self._worst_times_ns = WorstOfDay(), deque[int](maxlen=16)
         self._backlog, self._closing = Backlog(), threading.Event()
-        self._writer: Writer | None = None
-        self._failure: str | None = None
+        self._failure: str | None = None  # why nothing is kept
+        self._shortfall: str | None = None  # why not everything is
         self._busy_since_ns: int | None = None
         self._trusted_ns: int | None = None  # the time of a frame, if its error is bounded
-        self._expired_ns = 0
         self._stored_sums: tuple[Description, bytes] | None = None
+        damage = []
         if settings.enabled:
             # The first commit tells of any trouble.
             with suppress(InputError, OSError), History(folder) as history:
                 service.energy = EnergyBook(history.energies())
                 service.recent.events.extend(history.latest_events(MAX_EVENTS))
                 self._stored_sums = None if is_taken(folder) else history.sums()
-        self._written_energy = service.energy.totals
+                damage = history.damage
+        self._store = Store(
+            folder,
+            service.energy.totals,
+            lambda news: service.incidents.note("history_damaged", news, culprit=news),
+            partial(service.incidents.note, "history_full"),
+            service.courtesy.give_way,
+        )
+        self._store.tell_damage(damage)
+        self.waveforms = self._store.waveforms
 
     @property
     def problem(self) -> str | None:
         since_ns = self._busy_since_ns
         if since_ns is not None and self._clock.monotonic_ns() - since_ns > _HUNG_NS:
             return f"{self.folder}: the disk does not answer"
-        return self._failure
+        return self._failure or self._shortfall
 
     def stored_sums(self, description: Description) -> bytes:
         """Those of the last checkpoint before this daemon started, if it had that setup."""
@@ -94,7 +102,10 @@ class Recorder:
     def offer(self, packer: Packer, record: Aggregate | Event | Checkpoint | Capture) -> None:
         if isinstance(record, Capture):
             waiting_bytes = sum(each.samples.nbytes for _, each in self._captures.copy())
-            if self._captured.spent or waiting_bytes >= _MAX_WAITING_CAPTURE_BYTES:
+            # A storm that has spent the budget must not cost the record of something worse.
+            start_ns, end_ns = map(record.timebase.time_ns, (0, record.samples.shape[1]))
+            worst = any(start_ns <= each <= end_ns for each in self._worst_times_ns.copy())
+            if (self._captured.spent and not worst) or waiting_bytes >= _MAX_WAITING_CAPTURE_BYTES:
                 self.dropped["others"] += 1
                 news = "Waveforms come faster than they are kept; events go without."
                 self._service.incidents.note("waveform_skipped", news)
@@ -128,7 +139,9 @@ class Recorder:
             return
         entry = entry_of(packer, record)
         self._offered.add(entry)
-        if isinstance(record, Event):
+        if isinstance(event := entry[2], EventRow):
+            if self._worst.is_exceeded_by(event):
+                self._worst_times_ns.extend((event.time_ns, event.end_ns))
             if final:
                 self._open_events.forget(entry)
             self._offered.urgent |= final or self._open_events.note(entry)
@@ -145,17 +158,18 @@ class Recorder:
 
     def _run(self) -> None:
         step_down()
-        self._store()  # at once, so that a bad folder shows at the start
+        self._commit()  # at once, so that a bad folder shows at the start
         stored_ns, closing = self._clock.monotonic_ns(), False
         while not closing:
             closing = self._closing.wait(_TICK_S)
             self._take()
             soon = self._backlog.urgent and not self._failure
             waited_s = (self._clock.monotonic_ns() - stored_ns) / NS_PER_S
-            if closing or waited_s >= (1 if soon else self.settings.commit_s):
+            due = closing or waited_s >= (1 if soon else self.settings.commit_s)
+            if self._may_take_over() or due:
                 stored_ns = self._clock.monotonic_ns()
-                self._store()
-        self._release()
+                self._commit()
+        self._store.close()
 
     def _take(self) -> None:
         give_way = self._service.courtesy.give_way
@@ -168,62 +182,37 @@ class Recorder:
             offered, self._offered = self._offered, Rows()
         self._backlog.rows.extend(offered)
         while self._captures:
-            self._backlog.captures.append(self._captures.popleft())
+            self._backlog.add_capture(*self._captures.popleft())
 
-    def _store(self) -> None:
+    def _may_take_over(self) -> bool:
+        """Asked at every tick, so that little is lost between one daemon and the next."""
+        if not (self._store.is_refused and self.settings.enabled):
+            return False
+        with suppress(OSError):
+            if not is_taken(self.folder):
+                return True
+        self._store.pass_over(self._backlog, self._service.energy.totals)
+        return False
+
+    def _commit(self) -> None:
         self._busy_since_ns = self._clock.monotonic_ns()
+        store, settings, before = self._store, self.settings, self._failure or self._shortfall
         try:
-            settings = self.settings
-            if settings.enabled or self._writer:  # once more, if it has just been switched off
-                self._write(settings)
-            if not settings.enabled:
-                self._backlog, self._failure = Backlog(), None
-                self._release()
+            if settings.enabled or store.is_open:  # once more, if it has just been switched off
+                store.write(self._backlog, settings, self._service.energy.totals, self._trusted_ns)
+            self._failure, self._shortfall = None, store.shortfall
         except Exception as error:  # whatever it is, the frames go on and we try again
-            in_sqlite = isinstance(error, sqlite3.Error)
-            self._failure = f"{self.folder / DATABASE}: {error}" if in_sqlite else explain(error)
-            self.dropped["failed"] += self._backlog.salvage()
+            self._failure = store.explain(error)
+            store.dropped += self._backlog.salvage()
+        if not settings.enabled:
+            self._backlog, self._failure, self._shortfall = Backlog(), None, None
+            store.close()
+        self.database_bytes, self.dropped["failed"] = store.database_bytes, store.dropped
+        if self._failure:
             self._service.incidents.note("history_failed", f"Recording stops: {self._failure}.")
-            self._release()
-        else:
-            if self._failure:
-                log.info("Recording goes on.")
-            self._failure = None
+        elif self._shortfall:
+            news = f"Recording stops in part: {self._shortfall}."
+            self._service.incidents.note("history_failed", news, "in part")
+        elif before:
+            log.info("Recording goes on.")
         self._busy_since_ns = None
-
-    def _write(self, settings: HistorySettings) -> None:
-        if not (self._writer and self._writer.in_place):
-            self._release()
-            self.waveforms.scan()
-            self._writer = Writer(self.folder)
-            self.waveforms.tidy()
-        writer, backlog, totals = self._writer, self._backlog, self._service.energy.totals
-        self._expire(writer, settings)  # these first, since they may make room
-        writer.shrink(settings)
-        added = {key: total - self._written_energy.get(key, 0) for key, total in totals.items()}
-        added = {key: amount for key, amount in added.items() if amount}
-        writer.commit(backlog.entries, added, backlog.rows.withdrawn, backlog.rows.sums)
-        self._written_energy = totals
-        backlog.clear()
-        self.database_bytes = writer.size_bytes
-        while backlog.captures:
-            writer.check_room(in_database=False)
-            how = settings.waveform_format.upper(), self._service.courtesy.give_way
-            self.waveforms.write(*backlog.captures[0], *how)
-            backlog.captures.pop(0)
-            self.waveforms.prune(0, settings.max_waveforms_mb * MEGABYTE)
-
-    def _expire(self, writer: Writer, settings: HistorySettings) -> None:
-        """By trusted time only: a host clock that is years off must not wipe the history."""
-        now_ns = self._trusted_ns
-        if now_ns is not None and abs(now_ns - self._expired_ns) >= _EXPIRY_NS:
-            oldest_ns = now_ns - round(settings.waveform_days * DAY_NS)
-            self.waveforms.prune(oldest_ns, settings.max_waveforms_mb * MEGABYTE)
-            writer.expire(settings, now_ns)
-            self._expired_ns = now_ns
-
-    def _release(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer:
-            with suppress(sqlite3.Error, OSError):
-                writer.close()

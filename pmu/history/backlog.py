@@ -17,10 +17,11 @@ from pmu.history.schema import (
     is_open,
     replaces,
 )
-from pmu.history.settings import Series
+from pmu.history.settings import BULKY, EVENT_SERIES, Series
 
 _FULL_BYTES = 8 * 2**20
 _MAX_SALVAGED_ROWS = 10_000  # about a day
+_ROW_BYTES = 128  # without its packed values
 _MAX_OPEN_EVENTS = 256
 
 
@@ -121,10 +122,18 @@ class Backlog:
         return chunks + self.rows.entries
 
     @property
+    def size_bytes(self) -> int:
+        """About what it will take in the database."""
+        return self._frame_bytes + self.rows.size_bytes + _ROW_BYTES * len(self.rows)
+
+    @property
     def urgent(self) -> bool:
         """An event is worth a commit of its own."""
-        full = self._frame_bytes + self.rows.size_bytes > _FULL_BYTES
-        return self.rows.urgent or bool(self.captures) or full
+        return self.rows.urgent or self._has_new_capture or self.size_bytes > _FULL_BYTES
+
+    def add_capture(self, packer: Packer, capture: Capture) -> None:
+        self.captures.append((packer, capture))
+        self._has_new_capture = True
 
     def add_frames(self, packer: Packer, frames: Sequence[PhasorFrame]) -> None:
         for slot, some in groupby(frames, lambda frame: frame.time_ns // CHUNK_NS):
@@ -139,18 +148,35 @@ class Backlog:
         self._chunks: dict[tuple[Description, int], tuple[int, bytearray]] = {}
         self.rows = Rows()
         self._frame_bytes = self._frame_count = 0
+        self._has_new_capture = False
+
+    def drop_bulk(self) -> int:
+        """Keep what is small and lasting. Like the next three, it tells how much is lost."""
+        rows, entries = self.rows, self.rows.entries
+        held = self._frame_count + len(entries)
+        lasting = [entry for entry in entries if entry[0] not in BULKY]
+        # The latest, and events before aggregates.
+        order = sorted(range(len(lasting)), key=lambda at: lasting[at][0] in EVENT_SERIES)
+        kept = sorted(order[-_MAX_SALVAGED_ROWS:])
+        self.clear()
+        for at in kept:
+            self.rows.add(lasting[at])
+        self.rows.withdrawn, self.rows.sums = rows.withdrawn[-_MAX_SALVAGED_ROWS:], rows.sums
+        return held - len(kept)
+
+    def drop_older_captures(self) -> int:
+        older, self.captures = self.captures[:-1], self.captures[-1:]
+        return len(older)
 
     def salvage(self) -> int:
-        """A commit has failed. Keep what is small and lasting for the next; tell what is lost."""
-        rows, entries = self.rows, self.rows.entries
-        held = self._frame_count + len(entries) + len(self.captures[1:])
-        kept = [entry for entry in entries if entry[0] != "3s"][-_MAX_SALVAGED_ROWS:]
+        """A commit has failed. Keep no more for the next than can be held for long."""
+        return self.drop_bulk() + self.drop_older_captures()
+
+    def discard(self) -> int:
+        held = self._frame_count + len(self.rows.entries) + len(self.captures)
         self.clear()
-        for entry in kept:
-            self.rows.add(entry)
-        self.rows.withdrawn, self.rows.sums = rows.withdrawn[-_MAX_SALVAGED_ROWS:], rows.sums
-        self.captures = self.captures[-1:]
-        return held - len(kept)
+        self.captures = []
+        return held
 
 
 def _size_bytes(entry: Entry) -> int:

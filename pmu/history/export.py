@@ -29,6 +29,7 @@ from pmu.history.settings import EVENT_SERIES, Series
 from pmu.history.waveforms import Waveforms
 
 _TRUST = ("time_state", "time_error_bound", "origin")
+_MOST_TOLD = 10
 _ONLY_IN = {"pst": "10min", "plt": "2h"}
 _OF_EVENTS = (
     *("time", "utc", "kind", "duration", "extreme", "nominal", "channels", "largest_change"),
@@ -47,7 +48,10 @@ class Export:
             descriptions = {}
         # That no event has happened is an answer, if anything was measured.
         of_events = series in EVENT_SERIES
-        if not (descriptions or (of_events and history.descriptions("10s", *span_ns))):
+        answered = of_events and not descriptions and any(history.rows("10s", *span_ns))
+        if not (descriptions or answered):
+            if history.unreadable_spans(series):
+                raise InputError(" ".join([*told(history.damage), "That range has no other rows."]))
             what = "phasors" if series == "phasors" else f"{series} values"
             what = "measurements" if of_events else what
             extent = history.extent("10s" if of_events else series)
@@ -75,7 +79,7 @@ class Export:
         for done, lines in enumerate(rows, 1):
             file.writelines(lines)
             count += len(lines)
-            show(done / self._stored_rows)
+            show(min(1, done / self._stored_rows))
         return count
 
     def _names(self, description: Description) -> list[str]:
@@ -164,6 +168,12 @@ class Export:
             )
             count += 1
         return count
+
+
+def told(damage: Sequence[str]) -> list[str]:
+    """No more of it than can be read in a terminal."""
+    rest = len(damage) - _MOST_TOLD
+    return [*damage[:_MOST_TOLD], *[f"There are {rest:,} more such places."] * (rest > 0)]
 
 
 def _matches(name: str, globs: Iterable[str]) -> bool:

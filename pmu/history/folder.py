@@ -1,15 +1,47 @@
-"""Where the state folder is."""
+"""Where the state folder is, what its files are called, and which daemon has it."""
 
 import fcntl
 import os
+import re
 from pathlib import Path
 
 from pmu.core.errors import InputError
 
 DATABASE = "history.sqlite"
 WAVEFORMS = "waveforms"
+RESERVE = "reserve"
 
 _OF_MAKE_RUN, _OF_THE_UNIT = Path("state"), Path("/var/lib/pmu")
+_SET_ASIDE = re.compile(r"history\.damaged-([0-9]{1,9})\.sqlite")
+
+
+class FolderTakenError(InputError):
+    """Another daemon records there."""
+
+
+class FolderLock:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+        self._descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            self.close()
+            if not isinstance(error, BlockingIOError):
+                raise
+            raise FolderTakenError(
+                f"another pmu records in {folder}; give this a --state"
+            ) from None
+
+    @property
+    def in_place(self) -> bool:
+        """False once the folder has been removed, or a disk mounted on it."""
+        held = os.fstat(self._descriptor)
+        return self._folder.exists() and os.path.samestat(held, self._folder.stat())
+
+    def close(self) -> None:
+        os.close(self._descriptor)
 
 
 def folder_to_write(given: Path | None) -> Path:
@@ -45,6 +77,27 @@ def is_taken(folder: Path) -> bool:
     finally:
         os.close(descriptor)
     return False
+
+
+def set_aside_files(folder: Path) -> list[Path]:
+    """The damaged databases, the oldest first."""
+    return [path for _, path in _numbered(folder)]
+
+
+def set_aside(folder: Path) -> Path:
+    """Give the database another name. Its log, which may hold its last commits, goes with it."""
+    number = 1 + max((number for number, _ in _numbered(folder)), default=0)
+    target = folder / f"history.damaged-{number}.sqlite"
+    # The database goes last: SQLite deletes a log that it finds beside a new one.
+    for suffix in ("-wal", "-shm", ""):
+        if (path := folder / f"{DATABASE}{suffix}").exists():
+            path.rename(f"{target}{suffix}")
+    return target
+
+
+def _numbered(folder: Path) -> list[tuple[int, Path]]:
+    found = ((_SET_ASIDE.fullmatch(path.name), path) for path in folder.glob("history.damaged-*"))
+    return sorted((int(name[1]), path) for name, path in found if name)
 
 
 def _from_systemd() -> Path | None:

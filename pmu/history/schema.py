@@ -12,11 +12,19 @@ from pmu.core.channels import Kind, Phase
 from pmu.core.errors import InputError
 from pmu.core.records import EventKind, Flag, Interval
 from pmu.core.utc import NS_PER_S, TimeState
+from pmu.history.database import pragma, transaction
 from pmu.history.settings import EVENT_SERIES, Series
 
 VERSION = 2
 APPLICATION_ID = int.from_bytes(b"PMUh")
 CHUNK_NS = 10 * NS_PER_S  # no row of phasors crosses a multiple of this
+PAGE_BYTES = 2048  # a page of 4 KiB would hold one aggregate, and waste the rest
+INTERVALS_NS: dict[Series, int] = {
+    "3s": 3 * NS_PER_S,
+    "10s": 10 * NS_PER_S,
+    "10min": 600 * NS_PER_S,
+    "2h": 7200 * NS_PER_S,
+}
 VALUE_TYPE, ENERGY_TYPE = np.dtype("<f4"), np.dtype("<f8")
 TABLES: dict[Series, str] = {
     series: f"aggregates_{series}" if series in get_args(Interval) else series
@@ -24,7 +32,13 @@ TABLES: dict[Series, str] = {
 }
 
 _ROUNDING = 1e-9  # of a coverage
-_CHECKPOINT = "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, setup REFERENCES setups, sums)"
+_SINCE_VERSION_2 = (
+    "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, setup REFERENCES setups, sums)",
+    "CREATE TABLE spare_setups (id INTEGER PRIMARY KEY, description)",
+    # Those that went for lack of room, by their day since 1970.
+    "CREATE TABLE deleted_events "
+    "(series, day, first_ns, last_ns, count, PRIMARY KEY (series, day))",
+)
 
 Origin = Literal["measured", "simulated", "replayed"]
 
@@ -141,18 +155,6 @@ def frame_type(description: Description) -> np.dtype[np.void]:
     )
 
 
-def fits(row: Row, description: Description, series: Series) -> bool:
-    """Whether what it has packed is as long as its description says."""
-    if isinstance(row, PhasorRow):
-        return not len(row.packed_frames) % frame_type(description).itemsize
-    if isinstance(row, EventRow) or series == "10s":
-        return True
-    return (len(row.packed_values), len(row.packed_energies)) == (
-        len(description.values) * VALUE_TYPE.itemsize,
-        len(description.energies) * ENERGY_TYPE.itemsize,
-    )
-
-
 def upgrade(database: sqlite3.Connection, version: int) -> None:
     """Bring a blank or older database to `VERSION`, in one transaction."""
     if version == 1:
@@ -164,9 +166,8 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
             f"PRAGMA application_id = {APPLICATION_ID}",
             *(statement for series in TABLES for statement in _table(series)),
         ]
-    database.execute("BEGIN IMMEDIATE")
-    with database:
-        for statement in (*statements, _CHECKPOINT, f"PRAGMA user_version = {VERSION}"):
+    with transaction(database):
+        for statement in (*statements, *_SINCE_VERSION_2, f"PRAGMA user_version = {VERSION}"):
             database.execute(statement)
 
 
@@ -180,14 +181,11 @@ def _table(series: Series) -> list[str]:
 
 def version_of(database: sqlite3.Connection, path: Path) -> int:
     """0 if it is still blank. What is not ours, or is a later release's, is refused."""
-    kind, version, tables = database.execute(
-        "SELECT *, (SELECT count(*) FROM sqlite_master) "
-        "FROM pragma_application_id, pragma_user_version"
-    ).fetchone()
-    if not (kind or version or tables):
+    kind, version = pragma(database, "application_id"), pragma(database, "user_version")
+    if not (kind or version or database.execute("SELECT 1 FROM sqlite_master").fetchall()):
         return 0
     if kind != APPLICATION_ID:
         raise InputError(f"{path} is another program's database")
     if not 1 <= version <= VERSION:
         raise InputError(f"{path} has version {version}, and this release knows 1 to {VERSION}")
-    return int(version)
+    return version

@@ -8,6 +8,8 @@ from pmu.core.table import Table
 
 Series = Literal["phasors", "3s", "10s", "10min", "2h", "events", "line_events"]
 EVENT_SERIES: tuple[Series, ...] = ("events", "line_events")
+BULKY: tuple[Series, ...] = ("phasors", "3s")
+MEGABYTE = 10**6
 
 Days = Annotated[float, Meta(ge=0, le=36_500)]  # 0 keeps none
 Megabytes = Annotated[float, Meta(ge=1, le=1e7)]

@@ -4,15 +4,16 @@ import math
 import os
 import re
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import chain, groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pmu.core.utc import NS_PER_S
+from pmu.core.utc import DAY_NS, NS_PER_S
 from pmu.events.capture import Capture
 from pmu.formats.comtrade.writer import ComtradeWriter
 from pmu.formats.moments import moment, unix_ns
@@ -28,6 +29,9 @@ SUFFIXES = (".cfg", ".dat")
 _NAME = re.compile(r"(\d{8}T\d{6})_(\d{6})Z_(\d{1,6})ms", re.ASCII)
 _LONGEST_NS = 61 * NS_PER_S
 _VALUES_AT_ONCE = 2**15
+_STORM_RECORDS = 20  # a day with more gives them up before any other day does
+
+Ranked = Callable[[int], Iterable[EventRow]]
 
 
 class Record(NamedTuple):
@@ -111,19 +115,42 @@ class Waveforms:
         others = (record for record in self.records if record.name != name)
         self.records = sorted(filter(None, [*others, self._record(name)]))
 
-    def prune(self, oldest_ns: int, limit_bytes: float) -> None:
-        records, size_bytes = self.records, self.size_bytes
-        gone: list[Record] = []
-        for record in records:
-            too_many = len(records) - len(gone) > MAX_RECORDS
-            if not (record.end_ns < oldest_ns or size_bytes > limit_bytes or too_many):
-                break
-            gone.append(record)
-            size_bytes -= record.size_bytes
+    def prune(self, oldest_ns: int, limit_bytes: float, ranked: Ranked = lambda day: []) -> None:
+        """`ranked` gives the first and the worst events of a day, whose records go last."""
+        self._remove([record for record in self.records if record.end_ns < oldest_ns])
+        wanted = self.size_bytes - limit_bytes, len(self.records) - MAX_RECORDS
+        self._remove(_first_of(self._by_worth(ranked, any_record=True), *wanted))
+
+    def give_up(self, wanted_bytes: float, ranked: Ranked, any_record: bool = False) -> bool:
+        """Remove that much, or as much as may go. Tell whether any did."""
+        gone = _first_of(self._by_worth(ranked, any_record), wanted_bytes, 0)
+        self._remove(gone)
+        return bool(gone)
+
+    def _by_worth(self, ranked: Ranked, any_record: bool) -> Iterator[Record]:
+        """Storms, other ordinary records, and each day's first and worst; the oldest first."""
+        days = {
+            day: [*of_it] for day, of_it in groupby(self.records, lambda r: r.start_ns // DAY_NS)
+        }
+        for spared in (_STORM_RECORDS, 0):
+            for day, records in days.items():
+                if len(records) > spared:
+                    # An event near midnight may have a record on each side of it.
+                    events = (event for near in (day - 1, day, day + 1) for event in ranked(near))
+                    kept = {records[0].name, *(name for e in events for name in self.of(e))}
+                    ordinary = [record for record in records if record.name not in kept]
+                    gone = ordinary[: len(records) - spared]
+                    yield from gone
+                    days[day] = sorted({*records} - {*gone})
+        if any_record:
+            yield from chain.from_iterable(days.values())
+
+    def _remove(self, gone: list[Record]) -> None:
+        if gone:
+            self.records = sorted({*self.records} - {*gone})
         for record in gone:
             for suffix in SUFFIXES:
                 (self.folder / f"{record.name}{suffix}").unlink(missing_ok=True)
-        self.records = records[len(gone) :]
 
     def _record(self, name: str) -> Record | None:
         with suppress(OSError, ValueError):
@@ -132,6 +159,19 @@ class Waveforms:
                 sizes = ((self.folder / f"{name}{each}").stat().st_size for each in SUFFIXES)
                 return Record(start_ns, start_ns + int(found[3]) * 10**6 + 1000, name, sum(sizes))
         return None
+
+
+def record_bytes(capture: Capture) -> int:
+    """At most. Each sample has a number and a time before its values."""
+    return int(capture.samples.nbytes + 8 * capture.samples.shape[1]) + 2**14
+
+
+def _first_of(records: Iterator[Record], wanted_bytes: float, wanted_count: int) -> list[Record]:
+    taken: list[Record] = []
+    while (wanted_bytes > 0 or len(taken) < wanted_count) and (record := next(records, None)):
+        taken.append(record)
+        wanted_bytes -= record.size_bytes
+    return taken
 
 
 def _sync(*paths: Path) -> None:

@@ -1,66 +1,70 @@
-"""Commits rows to the database, and keeps it within its age and its size."""
+"""Commits rows to the database."""
 
 import errno
-import fcntl
-import os
 import shutil
-import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 
-import msgspec
-
-from pmu.core.errors import InputError
 from pmu.core.utc import DAY_NS
 from pmu.history import schema
-from pmu.history.folder import DATABASE
-from pmu.history.schema import REPLACEABLE, ROW_TYPES, TABLES, Description, Entry, Origin
-from pmu.history.settings import HistorySettings, Series
+from pmu.history.database import connect, transaction
+from pmu.history.folder import DATABASE, FolderLock
+from pmu.history.ranking import Ranking
+from pmu.history.retention import Retention
+from pmu.history.schema import (
+    PAGE_BYTES,
+    REPLACEABLE,
+    ROW_TYPES,
+    TABLES,
+    Description,
+    Entry,
+    EventRow,
+    Origin,
+)
+from pmu.history.settings import BULKY, MEGABYTE, HistorySettings, Series
+from pmu.history.setups import Setups
+from pmu.history.table import Table
+from pmu.history.validation import parsed, sound_totals
 
 Energies = Mapping[tuple[Origin, str], float]
 
-MEGABYTE = 10**6
-
-_FIRST_PRAGMAS = (
-    "page_size = 2048",  # a page of 4 KiB would hold one aggregate, and waste the rest
-    "auto_vacuum = INCREMENTAL",
-)
+_FIRST_PRAGMAS = (f"page_size = {PAGE_BYTES}", "auto_vacuum = INCREMENTAL")
 _PRAGMAS = (
     "journal_mode = WAL",  # readers never hold up the writer
     "synchronous = FULL",  # a commit outlasts a power cut
     "secure_delete = OFF",  # or every byte would be written again as it expires
     "journal_size_limit = 8000000",
 )
-_BULKY: tuple[Series, ...] = ("phasors", "3s")
-# So that a limit which was just lowered holds up no commit for long.
-_MOST_EXPIRED_ROWS, _MOST_FREED_BYTES = 1000, 100 * MEGABYTE
-# Deleting needs room too, so we never take the last of a disk: the lesser of these.
+# Only events and the longer aggregates may take the last of a disk: the lesser of these.
 _RESERVE_BYTES, _RESERVE_SHARE = 50 * MEGABYTE, 0.1
-_ROOM = 0.01  # of the size limit, kept free for the next commit
+
+
+def reserve_bytes(folder: Path) -> float:
+    return min(_RESERVE_BYTES, _RESERVE_SHARE * shutil.disk_usage(folder).total)
 
 
 class Writer:
-    """A folder can have only one. It raises `sqlite3.Error`, `OSError` or `InputError`."""
+    """A folder can have only one. It raises one of `database.ERRORS`, `OSError` or `InputError`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, lock: FolderLock | None = None) -> None:
+        """Without a `lock` it takes its own."""
         self._path = path = folder / DATABASE
-        folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            lock = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, lock)
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another pmu records in {folder}; give this a --state") from None
-            self._database = stack.enter_context(
-                closing(sqlite3.connect(path, isolation_level=None))
-            )
+            if lock is None:
+                stack.enter_context(closing(FolderLock(folder)))
+            self._database = stack.enter_context(closing(connect(path)))
             version = schema.version_of(self._database, path)
             for pragma in _PRAGMAS if version else _FIRST_PRAGMAS + _PRAGMAS:
                 self._database.execute(f"PRAGMA {pragma}")
             if version < schema.VERSION:
                 schema.upgrade(self._database, version)
+            for series, table in TABLES.items():  # what readers will ask for must be there
+                columns = ", ".join(ROW_TYPES[series]._fields)
+                self._database.execute(f"SELECT id, setup, {columns} FROM {table} LIMIT 0")
+            self._setups = Setups(self._database)
+            self.ranking = Ranking(self._events_of_day)
+            self.retention = Retention(self._database, path, self.ranking)
             self._inode = path.stat().st_ino
             self.close = stack.pop_all().close
 
@@ -71,13 +75,22 @@ class Writer:
 
     @property
     def size_bytes(self) -> int:
-        return self._number("page_size") * self._number("page_count")
+        return self.retention.size_bytes
+
+    def has_room(self, in_database: bool) -> bool:
+        """Whether the disk has more than its reserve."""
+        folder = self._path.parent
+        reusable_bytes = in_database * self.retention.reusable_bytes
+        return shutil.disk_usage(folder).free + reusable_bytes >= reserve_bytes(folder)
 
     def check_room(self, in_database: bool) -> None:
-        disk = shutil.disk_usage(self._path.parent)
-        reusable_bytes = in_database * (self.size_bytes - self._used_bytes())
-        if disk.free + reusable_bytes < min(_RESERVE_BYTES, _RESERVE_SHARE * disk.total):
+        if not self.has_room(in_database):
             raise OSError(errno.ENOSPC, "the disk is full", str(self._path.parent))
+
+    def limit_log(self, size_bytes: int) -> None:
+        """Keep SQLite's log to about that. Emptying it needs as much room again, for a moment."""
+        self._database.execute(f"PRAGMA wal_autocheckpoint = {size_bytes // PAGE_BYTES}")
+        self._database.execute(f"PRAGMA journal_size_limit = {4 * size_bytes}")
 
     def commit(
         self,
@@ -87,92 +100,66 @@ class Writer:
         sums: tuple[Description, bytes] | None = None,
     ) -> None:
         """An entry takes the place of its earlier states. Those of the withdrawn are deleted."""
-        self.check_room(in_database=True)
-        with self._transaction() as database:
-            setups = {each: self._setup(each) for each in {entry[1] for entry in entries}}
-            for entry in withdrawn:
-                self._delete_earlier(entry)
-            for entry in entries:
-                series, description, row = entry
-                number = self._delete_earlier(entry) if series in REPLACEABLE else None
-                values = (number, setups[description], *row)
+        if any(series in BULKY for series, _, _ in entries):
+            self.check_room(in_database=True)
+        described = [entry[1] for entry in (*withdrawn, *entries)] + [*(sums or ())[:1]]
+        setups = {each: self._setups.id_of(each) for each in dict.fromkeys(described)}
+        with transaction(database := self._database):
+            for series, description, row in withdrawn:
+                self._delete_earlier(series, setups[description], row)
+            for series, description, row in entries:
+                setup = setups[description]
+                number = self._delete_earlier(series, setup, row) if series in REPLACEABLE else None
                 database.execute(
-                    f"INSERT INTO {TABLES[series]} VALUES (?{', ?' * (len(values) - 1)})", values
+                    f"INSERT INTO {TABLES[series]} VALUES (?, ?{', ?' * len(row)})",
+                    (number, setup, *row),
                 )
             if sums:
+                database.execute("DELETE FROM checkpoint")
                 database.execute(
-                    "REPLACE INTO checkpoint VALUES (1, ?, ?)", [self._setup(sums[0]), sums[1]]
+                    "INSERT INTO checkpoint VALUES (1, ?, ?)", [setups[sums[0]], sums[1]]
                 )
             database.executemany(
                 "INSERT INTO energy VALUES (?, ?, ?) "
                 "ON CONFLICT (origin, name) DO UPDATE SET total = total + excluded.total",
                 [(*key, amount) for key, amount in added_energies.items()],
             )
+        for _, _, row in withdrawn:
+            self.ranking.forget(row.time_ns)
+        for series, _, row in entries:
+            if isinstance(row, EventRow):
+                self.ranking.add(series, row)
+
+    def restore_energies(self, totals: Energies) -> None:
+        """Put them in place of totals that are gone, or that would spoil what is added to them."""
+        stored = self._database.execute("SELECT * FROM energy NOT INDEXED").fetchall()
+        rows = [(*key, total) for key, total in {**totals, **sound_totals(stored)}.items()]
+        if set(stored) != set(rows):
+            with transaction(self._database):
+                self._database.execute("DELETE FROM energy")
+                self._database.executemany("INSERT INTO energy VALUES (?, ?, ?)", rows)
 
     def expire(self, settings: HistorySettings, now_ns: int) -> None:
-        with self._transaction() as database:
-            for series, table in TABLES.items():
-                old = f"SELECT id FROM {table} WHERE time_ns < ? LIMIT {_MOST_EXPIRED_ROWS}"
-                oldest_ns = now_ns - round(settings.days(series) * DAY_NS)
-                database.execute(f"DELETE FROM {table} WHERE id IN ({old})", [oldest_ns])
+        self.retention.expire(settings, now_ns)
 
     def shrink(self, settings: HistorySettings) -> None:
-        """Freed pages are used again, so the file is cut down only if the limit was lowered."""
-        limit_bytes, used_bytes = settings.max_database_mb * MEGABYTE, self._used_bytes()
-        if used_bytes > (1 - _ROOM) * limit_bytes:
-            wanted_bytes = max((1 - 2 * _ROOM) * limit_bytes, used_bytes - _MOST_FREED_BYTES)
-            with self._transaction() as database:
-                while self._used_bytes() > wanted_bytes and (table := self._most_ample(settings)):
-                    database.execute(
-                        f"DELETE FROM {table} WHERE id = (SELECT min(id) FROM {table})"
-                    )
-        if (excess_bytes := self.size_bytes - limit_bytes) > 0:
-            # What is moved passes through the log, which must fit on the disk.
-            most_bytes = min(_MOST_FREED_BYTES, shutil.disk_usage(self._path.parent).free / 4)
-            pages = 1 + int(min(excess_bytes, most_bytes)) // self._number("page_size")
-            self._database.executescript(
-                f"PRAGMA incremental_vacuum({pages}); PRAGMA wal_checkpoint"
-            )
+        self.retention.shrink(settings)
 
-    def _delete_earlier(self, entry: Entry) -> int | None:
+    def _delete_earlier(self, series: Series, setup: int, values: Sequence[object]) -> int | None:
         """Delete the rows that it replaces, and tell the id of the first."""
-        series, description, values = entry
-        table, row_type = TABLES[series], ROW_TYPES[series]
-        row = row_type._make(values)
-        found = self._database.execute(
-            f"SELECT * FROM {table} WHERE time_ns = ? AND setup = ?",
-            [row.time_ns, self._setup(description)],
-        ).fetchall()
-        numbers = [old[0] for old in found if schema.replaces(row, row_type._make(old[2:]))]
+        table, row = TABLES[series], ROW_TYPES[series]._make(values)
+        query = f"SELECT * FROM {table} WHERE time_ns = ? AND setup = ?"
+        numbers = [
+            columns[0]
+            for columns in self._database.execute(query, [row.time_ns, setup]).fetchall()
+            if (old := parsed(series, columns[2:])) and schema.replaces(row, old)
+        ]
         for number in numbers:
             self._database.execute(f"DELETE FROM {table} WHERE id = ?", [number])
         return min(numbers, default=None)
 
-    def _most_ample(self, settings: HistorySettings) -> str | None:
-        """The table that holds the greatest share of its days. The bulky ones go first."""
-        ranks = {}
-        for series, table in TABLES.items():
-            # By the order of writing, which a wrong clock cannot upset.
-            ends = (f"(SELECT time_ns FROM {table} ORDER BY id {way})" for way in ("ASC", "DESC"))
-            [span_ns] = self._database.execute(f"SELECT {' - '.join(ends)}").fetchone()
-            if span_ns is not None:
-                ranks[table] = series in _BULKY, abs(span_ns) / (settings.days(series) or 1e-9)
-        return max(ranks, key=ranks.__getitem__, default=None)
-
-    def _setup(self, description: Description) -> int:
-        text = [msgspec.json.encode(description).decode()]
-        self._database.execute("INSERT OR IGNORE INTO setups VALUES (NULL, ?)", text)
-        found = self._database.execute("SELECT id FROM setups WHERE description = ?", text)
-        return int(found.fetchone()[0])
-
-    def _used_bytes(self) -> int:
-        return self.size_bytes - self._number("page_size") * self._number("freelist_count")
-
-    def _number(self, pragma: str) -> int:
-        return int(self._database.execute(f"PRAGMA {pragma}").fetchone()[0])
-
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        self._database.execute("BEGIN IMMEDIATE")
-        with self._database:
-            yield self._database
+    def _events_of_day(self, series: Series, day: int) -> Iterator[EventRow]:
+        table = Table(self._database, TABLES[series])
+        for columns in table.read(day * DAY_NS, (day + 1) * DAY_NS - 1, 1000):
+            if isinstance(event := parsed(series, columns[2:]), EventRow):
+                yield event

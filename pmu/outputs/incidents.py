@@ -27,6 +27,8 @@ Incident = Literal[
     "modes_pmu_lost",
     "pipeline_stalled",
     "history_failed",
+    "history_damaged",
+    "history_full",
     "waveform_skipped",
 ]
 INCIDENTS: tuple[Incident, ...] = get_args(Incident)

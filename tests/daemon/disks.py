@@ -1,18 +1,20 @@
 """Tests that `test_history.py` runs in a new mount namespace, on a small disk of their own."""
 
 import os
-import shutil
 import subprocess
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
+from pmu.history.waveforms import Waveforms
 from pmu.history.writer import Writer
 from tests.daemon.clients import wait_for
-from tests.daemon.test_history import LIGHT, feeder, stop, survives
-from tests.history.stored import exported, packer
-from tests.history.test_storage import phasor_rows
+from tests.daemon.test_history import LIGHT, feeder, has, stop, survives
+from tests.history.stored import PACK, START_S, column, event, exported, phasor_rows, record, series
+from tests.history.test_checkpoints import DIP as OPEN_DIP
+from tests.history.test_storage import capture
 
 DIP = "{ start_s = 3, end_s = 3.1, change = -0.5 }"
 
@@ -29,34 +31,61 @@ def disk(state_folder):
     return state_folder
 
 
-@pytest.mark.parametrize("reserve", [True, False])
-def test_a_full_disk(start, disk, monkeypatch, reserve):
-    if not reserve:  # as if it had filled between the check and the commit
-        monkeypatch.setattr("pmu.history.writer._RESERVE_BYTES", 0)
+def fill(disk):
+    with (disk / "ballast").open("ab", buffering=0) as file, suppress(OSError):
+        while True:
+            file.write(bytes(4096))
+
+
+def test_a_full_disk(start, disk):
     rig = start(LIGHT, feeder(dips=DIP), folder=disk)
 
-    def fill():
+    def spoil():
         wait_for(lambda: rig.metrics()["pmu_history_bytes", "database"])
-        with (disk / "ballast").open("wb", buffering=0) as file, suppress(OSError):
-            while True:
-                file.write(bytes(4096))
+        fill(disk)
 
-    survives(rig, fill, (disk / "ballast").unlink, "disk")
+    def mend():
+        rig.until(lambda: has("events"), 0.3)
+        (disk / "ballast").unlink()
+
+    survives(rig, spoil, mend, "disk")
     [dip] = exported("events")
     assert dip["waveforms"] and len(exported("phasors")) > 20
 
 
-def test_a_disk_that_the_history_has_filled_is_freed_by_a_lower_limit(start, disk, reload):
+@pytest.mark.parametrize("to_the_last_byte", [False, True])
+def test_old_phasors_go_before_new_events(start, disk, warnings, to_the_last_byte):
+    record(disk)
     with closing(Writer(disk)) as writer, pytest.raises(OSError, match="full"):
-        for row in phasor_rows(packer(), 100):
+        writer.limit_log(2**16)
+        writer.commit([event(PACK, START_S), *series(PACK, "2h", days=1)], {})
+        for row in phasor_rows(PACK, 100):
             writer.commit([row], {})
-    config = f"{LIGHT}history.phasor_days = 999\n"
-    (disk / "ballast").write_bytes(bytes(shutil.disk_usage(disk).free - 400_000))
-    rig = start(config, feeder(), folder=disk)
-    rig.until(lambda: rig.metrics()["pmu_history_up"] == 0)
-    reload(rig, f"source.scenario = 'scenario.toml'\n{config}history.max_database_mb = 1\n")
-    rig.until(lambda: rig.metrics()["pmu_history_up"] == 1, 0.3)
-    rig.until(lambda: (disk / "history.sqlite").stat().st_size < 1.1e6, 0.5)
+    if to_the_last_byte:
+        fill(disk)
+    assert len(exported("events")) == 1
+    rig = start(f"{LIGHT}history.phasor_days = 999\n", feeder(dips=DIP), folder=disk)
+    rig.until(lambda: [*disk.glob("waveforms/*.cfg")], 0.3)
+    assert rig.metrics()["pmu_history_up"] == 1 and [*rig.incidents()] == ["history_full"]
+    stop(rig)
+    assert any("allow 9,000 MB" in line and "room for" in line for line in warnings())
+    assert len(exported("events")) == 2 and len(exported("2h", "--end", START_S + 10**6)) == 12
+    old_s = column(exported("phasors", "--end", START_S + 10**6), "time") - START_S
+    assert old_s[0] > 0 and len(old_s) > 10_000
+
+
+def test_waveforms_go_before_new_events_and_the_first_of_a_day_goes_last(disk):
+    waveforms = Waveforms(disk)
+    with pytest.raises(OSError, match="space"):
+        for second in range(100):
+            waveforms.write(PACK, capture(START_S + second), "BINARY32", lambda: None)
+    fill(disk)
+    before = len(waveforms.records)
+    record(disk, *(replace(OPEN_DIP, time_ns=OPEN_DIP.time_ns + n) for n in range(2000)))
+    waveforms.scan()
+    assert len(exported("events")) == 2000
+    assert 30 < len(waveforms.records) < before
+    assert waveforms.records[0].start_ns // 10**9 == START_S
 
 
 def test_a_read_only_disk(start, disk):

@@ -3,6 +3,7 @@
 import json
 import shutil
 import threading
+import urllib.request
 from pathlib import Path
 
 import comtrade
@@ -10,11 +11,24 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from pmu.history.reader import History
 from pmu.history.writer import Writer
 from tests.clock import SteppedClock
-from tests.conftest import called, passed_in_namespace
+from tests.conftest import assert_refused, called, passed_in_namespace
 from tests.daemon.clients import FREE_PORTS, frame_slots, wait_for
-from tests.history.stored import column, exported, packer, series, store
+from tests.history.stored import (
+    PACK,
+    START_S,
+    change,
+    column,
+    event,
+    exported,
+    packer,
+    phasor_rows,
+    series,
+    spoil_page,
+    store,
+)
 from tests.signals import EPOCH_NS, EPOCH_S
 
 LIGHT = "power_quality.components = false\nmodes.enabled = false\nhistory.commit_s = 1\n"
@@ -135,7 +149,7 @@ def survives(rig, spoil, mend, words):
 
 def test_a_full_and_a_read_only_disk_in_a_mount_namespace():
     outside = str(Path("/proc/self/ns/mnt").stat().st_ino)
-    assert "4 passed" in passed_in_namespace("mount", "tests/daemon/disks.py", OUTER_MOUNTS=outside)
+    assert "5 passed" in passed_in_namespace("mount", "tests/daemon/disks.py", OUTER_MOUNTS=outside)
 
 
 def test_a_disk_that_hangs_raises_the_alert_and_holds_up_no_frame(start, state_folder, monkeypatch):
@@ -167,6 +181,64 @@ def test_a_second_daemon_waits_for_the_folder_and_a_removed_one_is_made_anew(
     rig.until(lambda: has("phasors"), 0.3)
 
 
+def test_a_second_daemon_doubles_nothing_when_it_takes_over(start, state_folder):
+    dips = ", ".join(f"{{ start_s = {n}, end_s = {n}.1, change = -0.5 }}" for n in (1, 3, 5, 7))
+    first = start(LIGHT, feeder(dips=dips), folder=state_folder)
+    wait_for(lambda: first.metrics()["pmu_history_bytes", "database"])
+    second = start(LIGHT, feeder(dips=dips), folder=state_folder)
+    # The second is behind, so it has yet to tell of a dip that the first has stored.
+    first.clock.advance(5.3)
+    second.clock.advance(4.9)
+    wait_for(lambda: second.metrics()["pmu_events_total", "dip"] == 2)
+    stop(first)
+    wait_for(lambda: second.metrics()["pmu_history_up"])
+    second.clock.advance(5)
+    stop(second)
+    events = exported("events")
+    assert column(events, "time") - EPOCH_S - 1 == approx([1, 3, 5, 7], abs=0.02)
+    assert len([*state_folder.glob("waveforms/*.cfg")]) == 4
+    assert np.diff(column(exported("phasors"), "time")) == approx(0.02, abs=1e-5)
+    for interval, step_s in {"3s": 2.7, "10s": 10, "10min": 600, "2h": 7200}.items():
+        rows = exported(interval)
+        assert (np.diff(column(rows, "time")) >= step_s * column(rows, "coverage")[1:]).all()
+    with History(state_folder) as history:
+        assert 3600 * history.energies()["simulated", "Iabc.hours"] == approx(10, abs=1)
+
+
+@pytest.mark.parametrize("name", ["phasors", "phasors_by_time"])
+def test_expiry_goes_past_a_bad_page_and_stops_no_event(start, state_folder, warnings, name):
+    store(state_folder, phasor_rows(PACK, 600, frame_count=2))
+    spoil_page(state_folder, name, child=0)
+    rig = start(LIGHT, feeder(), folder=state_folder)
+    rig.until(lambda: has("events"), 0.3)
+    assert rig.metrics()["pmu_history_up"] == 1 and [*rig.incidents()] == ["history_damaged"]
+    assert any("phasors is damaged near 2026-03-02T00:0" in line for line in warnings())
+    stop(rig)
+    old = called("export", "phasors", "--start", START_S + 3000, "--end", START_S + 5000)
+    assert_refused(old, "no phasors in that range")
+    assert len(exported("events")) == 1 and not [*state_folder.glob("*damaged*")]
+
+
+def test_a_damaged_event_or_total_costs_the_daemon_nothing_else(start, state_folder, warnings):
+    first = start(LIGHT, feeder(), folder=state_folder)
+    first.clock.advance(3)
+    stop(first)
+    store(state_folder, [event(PACK, EPOCH_S + 5), event(PACK, EPOCH_S + 6)])
+    change(state_folder, "UPDATE events SET channels = '[VA' WHERE id = 2")
+    change(state_folder, "UPDATE energy SET total = 'x' WHERE name = 'Iabc.hours'")
+    rig = start(LIGHT, feeder(dips=""), clock=SteppedClock(EPOCH_NS + 10**11), folder=state_folder)
+    with urllib.request.urlopen(rig.urls["Metrics"].replace("metrics", "events.json")) as reply:
+        assert [round(each["time"] - EPOCH_S) for each in json.load(reply)] == [6, approx(2, abs=1)]
+    assert any("row 2 of events is damaged" in line for line in warnings())
+    rig.clock.advance(3)
+    stop(rig)
+    with History(state_folder) as history:
+        totals = history.energies()
+        assert not history.damage and 3600 * totals["simulated", "Iabc.hours"] > 5
+    hours, watt_hours = (totals["simulated", f"Iabc.{n}"] for n in ("hours", "active_import"))
+    assert watt_hours == approx(3450 * hours, rel=0.05)
+
+
 @pytest.mark.parametrize("locked", [True, False])
 def test_only_trusted_time_expires_the_history(start, state_folder, locked):
     store(state_folder, series(packer(), "2h"))
@@ -180,11 +252,13 @@ def test_only_trusted_time_expires_the_history(start, state_folder, locked):
 def test_a_storm_of_events_is_recorded_only_in_part(start, state_folder, monkeypatch):
     monkeypatch.setattr("pmu.daemon.recorder._CAPTURED_BURST_S", 1)
     dips = ", ".join(f"{{ start_s = {n}, end_s = {n}.1, change = -0.5 }}" for n in (1, 3, 5, 7))
+    dips += ", { start_s = 8.5, end_s = 8.6, change = -0.8 }"
     rig = start(LIGHT, feeder(dips=dips), folder=state_folder)
-    rig.clock.advance(9)
+    rig.clock.advance(10)
     stop(rig)
     kept = [bool(row["waveforms"]) for row in exported("events")]
-    assert len(kept) == 4 and kept[0] and not all(kept) and "waveform_skipped" in rig.incidents()
+    assert len(kept) == 5 and kept[0] and not all(kept) and "waveform_skipped" in rig.incidents()
+    assert kept[-1]  # the worst of the day
 
 
 def test_a_reload_switches_it_on_and_off(start, state_folder, reload):

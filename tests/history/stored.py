@@ -2,6 +2,7 @@
 
 import csv
 import io
+import sqlite3
 from contextlib import closing
 
 import numpy as np
@@ -9,8 +10,14 @@ import numpy as np
 from pmu.core.channels import Channel, reference_rows
 from pmu.core.plan import Plan
 from pmu.core.records import NO_FLAGS, Aggregate, Event, Values
+from pmu.daemon.recorder import Recorder
 from pmu.history.packing import Packer
+from pmu.history.schema import PhasorRow, frame_type
+from pmu.history.settings import HistorySettings
 from pmu.history.writer import Writer
+from pmu.outputs.incidents import Incidents
+from pmu.outputs.state import Service
+from tests.clock import SteppedClock
 from tests.conftest import called
 from tests.signals import LOCKED
 
@@ -26,6 +33,9 @@ def packer(phases="ABC", volts=230.0, hertz=50, demand_a=100.0, origin="measured
     )
     plan = Plan(channels, hertz, hertz, reference_rows(channels))
     return Packer(plan, "FEEDER <1>", "a test", origin)
+
+
+PACK = packer()
 
 
 def aggregate(pack, interval, end_s, flags=NO_FLAGS, hertz=None, u2=0.5, plt=0.4, **levels):
@@ -64,9 +74,60 @@ def event(pack, start_s, duration_s=0.1, extreme_v=115.0, kind="dip"):
     return "events", pack.description, row
 
 
+def phasor_rows(pack, count, frame_count=400, start_s=START_S):
+    """One for each 10 s."""
+    rows = []
+    for number in range(count):
+        frames = np.zeros(frame_count, frame_type(pack.description))
+        frames["time_ns"] = (start_s + 10 * number) * 10**9 + np.arange(frame_count) * 20_000_000
+        frames["frequency_hz"], frames["phasors"] = 50.01, 230.1 + 0.3j
+        row = PhasorRow(int(frames["time_ns"][0]), frames.tobytes())
+        rows.append(("phasors", pack.description, row))
+    return rows
+
+
 def store(folder, *groups):
     with closing(Writer(folder)) as writer:
         writer.commit([entry for group in groups for entry in group], {})
+
+
+def recorder(folder, **settings):
+    clock = SteppedClock()
+    return Recorder(folder, HistorySettings(**settings), clock, Service(Incidents(clock)))
+
+
+def record(folder, *records, pack=PACK, **settings):
+    """As one run of the daemon."""
+    with (made := recorder(folder, **settings)).running():
+        for each in records:
+            made.offer(pack, each)
+    assert made.problem is None
+
+
+def change(folder, script):
+    with closing(sqlite3.connect(folder / "history.sqlite")) as database:
+        database.executescript(script)
+
+
+def spoil_page(folder, name, child=None):
+    """Zero the root page of that table or index, or else that child of the root."""
+    with closing(sqlite3.connect(path := folder / "history.sqlite")) as database:
+        [[number]] = database.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", [name])
+    data = bytearray(path.read_bytes())
+    if child is not None:
+        page = data[(number - 1) * 2048 :]
+        assert page[0] in (2, 5)
+        cells = np.frombuffer(page, ">u2", int.from_bytes(page[3:5]), 12)
+        number = int.from_bytes(page[[*cells, 8][child] :][:4])
+    data[(number - 1) * 2048 : number * 2048] = bytes(2048)
+    path.write_bytes(data)
+
+
+def spoil_bytes(folder, old, new, which=0):
+    data = (path := folder / "history.sqlite").read_bytes()
+    parts = data.split(old)
+    assert len(parts) > which + 1 and len(old) == len(new)
+    path.write_bytes(old.join(parts[: which + 1]) + new + old.join(parts[which + 1 :]))
 
 
 def exported(what, *options):

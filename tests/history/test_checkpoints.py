@@ -7,32 +7,23 @@ from dataclasses import replace
 import pytest
 
 from pmu.core.records import NO_FLAGS, Checkpoint, Event, Flag
-from pmu.daemon.recorder import Recorder
 from pmu.history.reader import History
-from pmu.history.settings import HistorySettings
 from pmu.history.writer import Writer
-from pmu.outputs.incidents import Incidents
-from pmu.outputs.state import Service
-from tests.clock import SteppedClock
 from tests.conftest import ROOT
-from tests.history.stored import START_S, aggregate, exported, packer, series, store
+from tests.history.stored import (
+    PACK,
+    START_S,
+    aggregate,
+    exported,
+    packer,
+    record,
+    recorder,
+    series,
+    store,
+)
 from tests.signals import LOCKED
 
-PACK = packer()
 DIP = Event("dip", START_S * 10**9, 1.0, 115.0, 230.0, (0,), {}, False, True, NO_FLAGS, LOCKED)
-
-
-def recorder(folder, **settings):
-    clock = SteppedClock()
-    return Recorder(folder, HistorySettings(**settings), clock, Service(Incidents(clock)))
-
-
-def record(folder, *records, pack=PACK):
-    """As one run of the daemon."""
-    with (made := recorder(folder)).running():
-        for each in records:
-            made.offer(pack, each)
-    assert made.problem is None
 
 
 @pytest.fixture(params=["waiting", "stored"])
@@ -141,7 +132,7 @@ def test_version_1_is_read_as_it_is_and_then_migrated_whole(version_1, state_fol
 
 
 def test_a_migration_that_fails_leaves_version_1(version_1, state_folder, monkeypatch):
-    monkeypatch.setattr("pmu.history.schema._CHECKPOINT", "SELECT abs(-9223372036854775808)")
+    monkeypatch.setattr("pmu.history.schema._SINCE_VERSION_2", ["SELECT abs(-9223372036854775808)"])
     with pytest.raises(sqlite3.Error, match="overflow"):
         Writer(state_folder)
     with closing(sqlite3.connect(version_1)) as database:

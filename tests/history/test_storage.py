@@ -16,12 +16,21 @@ from pmu.core.utc import TimeBase, TimeQuality
 from pmu.events.capture import Capture
 from pmu.formats.moments import parse_duration, parse_moment
 from pmu.history.reader import History
-from pmu.history.schema import PhasorRow
 from pmu.history.settings import HistorySettings
 from pmu.history.waveforms import Waveforms
 from pmu.history.writer import Writer
 from tests.conftest import ROOT, assert_refused, called
-from tests.history.stored import DAY_S, START_S, column, event, exported, packer, series, store
+from tests.history.stored import (
+    DAY_S,
+    START_S,
+    column,
+    event,
+    exported,
+    packer,
+    phasor_rows,
+    series,
+    store,
+)
 
 
 def test_a_range_has_the_intervals_that_end_in_it_and_every_column_of_each_setup(state_folder):
@@ -94,20 +103,6 @@ def test_what_it_cannot_read_is_refused_and_left_as_it_is(state_folder, change, 
     with pytest.raises((InputError, sqlite3.Error), match=words):
         Writer(state_folder)
     assert path.read_bytes() == before
-
-
-def test_a_damaged_row_is_refused_and_leaves_no_file(state_folder, tmp_path):
-    store(state_folder, series(packer(), "2h"))
-    with closing(sqlite3.connect(state_folder / "history.sqlite")) as database, database:
-        database.execute("UPDATE aggregates_2h SET packed_values = x'00000000' WHERE id = 9")
-    result = called("export", "2h", "--out", tmp_path / "new" / "2h.csv")
-    assert_refused(result, "row 9 of aggregates_2h is damaged")
-    assert not (tmp_path / "new").exists()
-
-
-def phasor_rows(pack, count):
-    times_ns = ((START_S + 10 * number) * 10**9 for number in range(count))
-    return [("phasors", pack.description, PhasorRow(each, bytes(123 * 400))) for each in times_ns]
 
 
 def kept_s(folder, what):
@@ -221,8 +216,9 @@ def test_records_go_by_age_and_size_and_other_files_stay(state_folder):
     waveforms.prune((START_S + 2) * 10**9, 1e9)
     assert len(waveforms.records) == 4
     waveforms.prune(0, 90_000)  # each has 40,000 bytes of samples
+    # The first of the day outlasts later ones.
     left = {path.stem[9:15] or path.name for path in waveforms.folder.iterdir()}
-    assert left == {"000004", "000005", "mine.cfg", "mine.dat", "other.dat"}
+    assert left == {"000002", "000005", "mine.cfg", "mine.dat", "other.dat"}
 
 
 @given(st.datetimes(datetime(1971, 1, 1), datetime(2199, 1, 1)), st.integers(-720, 840))

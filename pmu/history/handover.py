@@ -1,0 +1,95 @@
+"""Keeps a daemon that takes over a folder from storing again what the one before it has stored."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pmu.core.utc import NS_PER_S
+from pmu.events.capture import Capture
+from pmu.history.reader import History
+from pmu.history.schema import (
+    INTERVALS_NS,
+    TABLES,
+    AggregateRow,
+    Description,
+    Entry,
+    EventRow,
+    PhasorRow,
+    Row,
+    frame_type,
+    is_open,
+    replaces,
+)
+from pmu.history.settings import EVENT_SERIES, Series
+from pmu.history.waveforms import Record
+
+_LATEST_EVENTS, _LATEST_ROWS = 200, 8
+# Two daemons need not cut their cycles and windows at the same samples.
+_CYCLES_NS, _WINDOW_NS = NS_PER_S // 20, NS_PER_S // 4
+
+
+class Handover:
+    """Both measured for a while, and an event or an interval is told only some time after it."""
+
+    def __init__(self, history: History, records: Iterable[Record]) -> None:
+        self._records = list(records)[-_LATEST_EVENTS:]
+        self._theirs = {
+            series: history.latest(
+                series, _LATEST_EVENTS if series in EVENT_SERIES else _LATEST_ROWS
+            )
+            for series in TABLES
+        }
+
+    def sift(self, entries: Iterable[Entry]) -> tuple[list[Entry], list[Entry]]:
+        """Those to store, and the other daemon's open rows that they complete."""
+        kept: list[Entry] = []
+        completed: list[Entry] = []
+        for series, description, row in entries:
+            theirs = [pair for pair in self._theirs[series] if pair[0].origin == description.origin]
+            if isinstance(row, PhasorRow):
+                kept += _new_frames(description, row, theirs)
+                continue
+            twins = [pair for pair in theirs if _overlap(series, row, pair[1])]
+            if any(not is_open(twin) or _has_more(twin, row) for _, twin in twins):
+                continue
+            completed += [(series, *pair) for pair in twins if _starts_no_later(row, pair[1])]
+            kept.append((series, description, row))
+        return kept, completed
+
+    def has(self, capture: Capture) -> bool:
+        return any(each.start_ns <= capture.trigger_ns < each.end_ns for each in self._records)
+
+
+def _overlap(series: Series, ours: Row, theirs: Row) -> bool:
+    if isinstance(ours, EventRow) and isinstance(theirs, EventRow):
+        return (
+            ours.kind == theirs.kind
+            and not set(ours.channel_names).isdisjoint(theirs.channel_names)
+            and (
+                abs(ours.time_ns - theirs.time_ns) < _CYCLES_NS
+                or (ours.time_ns < theirs.end_ns and theirs.time_ns < ours.end_ns)
+            )
+        )
+    return abs(ours.time_ns - theirs.time_ns) < INTERVALS_NS[series] - _WINDOW_NS
+
+
+def _has_more(theirs: Row, ours: Row) -> bool:
+    """Than ours, of the same interval. Each of two parts of an event has what the other lacks."""
+    aligned = theirs._replace(time_ns=ours.time_ns)
+    return isinstance(theirs, AggregateRow) and not replaces(ours, aligned)
+
+
+def _starts_no_later(ours: Row, theirs: Row) -> bool:
+    return isinstance(ours, AggregateRow) or ours.time_ns < theirs.time_ns + _CYCLES_NS
+
+
+def _new_frames(
+    description: Description, row: PhasorRow, theirs: list[tuple[Description, PhasorRow]]
+) -> list[Entry]:
+    frames = np.frombuffer(row.packed_frames, frame_type(description))
+    for other, chunk in theirs:
+        times_ns = np.frombuffer(chunk.packed_frames, frame_type(other))["time_ns"]
+        frames = frames[(frames["time_ns"] < times_ns.min()) | (times_ns.max() < frames["time_ns"])]
+    if not len(frames):
+        return []
+    return [("phasors", description, PhasorRow(int(frames["time_ns"][0]), frames.tobytes()))]
