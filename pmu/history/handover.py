@@ -8,6 +8,7 @@ from pmu.core.utc import NS_PER_S
 from pmu.events.capture import Capture
 from pmu.history.reader import History
 from pmu.history.schema import (
+    ENERGY_TYPE,
     INTERVALS_NS,
     TABLES,
     AggregateRow,
@@ -22,6 +23,7 @@ from pmu.history.schema import (
 )
 from pmu.history.settings import EVENT_SERIES, Series
 from pmu.history.waveforms import Record
+from pmu.history.writer import Energies
 
 _LATEST_EVENTS, _LATEST_ROWS = 200, 8
 # Two daemons need not cut their cycles and windows at the same samples.
@@ -31,7 +33,10 @@ _CYCLES_NS, _WINDOW_NS = NS_PER_S // 20, NS_PER_S // 4
 class Handover:
     """Both measured for a while, and an event or an interval is told only some time after it."""
 
-    def __init__(self, history: History, records: Iterable[Record]) -> None:
+    def __init__(self, history: History, records: Iterable[Record], totals: Energies) -> None:
+        """`totals` are this daemon's own, which began from an older state of the other's."""
+        stored = history.energies()
+        self._offsets = {key: stored[key] - totals[key] for key in stored.keys() & totals.keys()}
         self._records = list(records)[-_LATEST_EVENTS:]
         self._theirs = {
             series: history.latest(
@@ -53,11 +58,19 @@ class Handover:
             if any(not is_open(twin) or _has_more(twin, row) for _, twin in twins):
                 continue
             completed += [(series, *pair) for pair in twins if _starts_no_later(row, pair[1])]
-            kept.append((series, description, row))
+            kept.append((series, description, self._carried_on(description, row)))
         return kept, completed
 
     def has(self, capture: Capture) -> bool:
         return any(each.start_ns <= capture.trigger_ns < each.end_ns for each in self._records)
+
+    def _carried_on(self, description: Description, row: Row) -> Row:
+        """Its energies go on from the other daemon's, so that the meter does not jump."""
+        if not (isinstance(row, AggregateRow) and row.packed_energies):
+            return row
+        offsets = [self._offsets.get((description.origin, n), 0) for n in description.energies]
+        totals = np.frombuffer(row.packed_energies, ENERGY_TYPE) + offsets
+        return row._replace(packed_energies=totals.astype(ENERGY_TYPE).tobytes())
 
 
 def _overlap(series: Series, ours: Row, theirs: Row) -> bool:

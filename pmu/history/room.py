@@ -76,11 +76,8 @@ class Room:
         # Some free pages stay in the file, where whatever fills the disk cannot take them.
         kept_bytes = for_rows_bytes + self.spare_bytes * (lacking_bytes() > 0)
         if (wanted_bytes := lacking_bytes() + kept_bytes - retention.reusable_bytes) > 0:
-            margin_bytes = self.spare_bytes / 2  # or every commit would come here
-            left_bytes = retention.delete_bulk(self._settings, wanted_bytes + margin_bytes)
-            self.has_deleted |= left_bytes < wanted_bytes + margin_bytes
-            if left_bytes > margin_bytes:
-                self.has_deleted |= self._waveforms.give_up(left_bytes, writer.ranking.of_day)
+            # With a margin, or every commit would come here.
+            self._give_up(writer, wanted_bytes, self.spare_bytes / 2)
         retention.cut(min(lacking_bytes(), retention.reusable_bytes - kept_bytes))
 
     def make_after_failure(self, writer: Writer | None, for_events: bool) -> bool:
@@ -94,12 +91,23 @@ class Room:
                 self.has_deleted = True
                 return True
         ranking = writer.ranking if writer else Ranking(self._stored_events)
-        deleted = self._waveforms.give_up(wanted_bytes, ranking.of_day, any_record=for_events)
+        deleted = self._waveforms.give_up(wanted_bytes, ranking.of_day, any_record=for_events) > 0
         if not deleted and writer and for_events:
             wanted_bytes -= writer.retention.reusable_bytes
             deleted = writer.retention.delete_lasting(self._settings, wanted_bytes) < wanted_bytes
         self.has_deleted |= deleted
         return deleted
+
+    def _give_up(self, writer: Writer, needed_bytes: float, margin_bytes: float) -> None:
+        retention, waveforms, ranked = writer.retention, self._waveforms, writer.ranking.of_day
+        left_bytes = wanted_bytes = needed_bytes + margin_bytes
+        # Waveforms go first while they are the greater part, or a storm would leave no phasors.
+        lead_bytes = waveforms.size_bytes - (retention.size_bytes - retention.reusable_bytes)
+        left_bytes -= waveforms.give_up(min(left_bytes, lead_bytes), ranked)
+        left_bytes = retention.delete_bulk(self._settings, left_bytes)
+        if left_bytes > margin_bytes:
+            left_bytes -= waveforms.give_up(left_bytes, ranked)
+        self.has_deleted |= left_bytes < wanted_bytes
 
     def _stored_events(self, series: Series, day: int) -> list[EventRow]:
         """For when the disk is too full to open the database for writing."""

@@ -111,7 +111,7 @@ class Store:
             self.is_refused, self._counted = False, totals
             self.waveforms.scan()
             with suppress(InputError, OSError), History(self.folder) as history:
-                self._handover = Handover(history, self.waveforms.records)
+                self._handover = Handover(history, self.waveforms.records, totals)
 
     def _open(self) -> Writer:
         if self._writer and self._writer.in_place:

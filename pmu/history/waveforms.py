@@ -121,11 +121,11 @@ class Waveforms:
         wanted = self.size_bytes - limit_bytes, len(self.records) - MAX_RECORDS
         self._remove(_first_of(self._by_worth(ranked, any_record=True), *wanted))
 
-    def give_up(self, wanted_bytes: float, ranked: Ranked, any_record: bool = False) -> bool:
-        """Remove that much, or as much as may go. Tell whether any did."""
+    def give_up(self, wanted_bytes: float, ranked: Ranked, any_record: bool = False) -> int:
+        """Remove that much, or as much as may go. Tell how many bytes did."""
         gone = _first_of(self._by_worth(ranked, any_record), wanted_bytes, 0)
         self._remove(gone)
-        return bool(gone)
+        return sum(record.size_bytes for record in gone)
 
     def _by_worth(self, ranked: Ranked, any_record: bool) -> Iterator[Record]:
         """Storms, other ordinary records, and each day's first and worst; the oldest first."""

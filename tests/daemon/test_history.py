@@ -202,7 +202,9 @@ def test_a_second_daemon_doubles_nothing_when_it_takes_over(start, state_folder)
         rows = exported(interval)
         assert (np.diff(column(rows, "time")) >= step_s * column(rows, "coverage")[1:]).all()
     with History(state_folder) as history:
-        assert 3600 * history.energies()["simulated", "Iabc.hours"] == approx(10, abs=1)
+        hours = history.energies()["simulated", "Iabc.hours"]
+    assert 3600 * hours == approx(10, abs=1)
+    assert float(exported("3s")[-1]["Iabc.hours"]) == approx(hours)
 
 
 @pytest.mark.parametrize("name", ["phasors", "phasors_by_time"])

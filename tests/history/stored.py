@@ -50,6 +50,9 @@ def aggregate(pack, interval, end_s, flags=NO_FLAGS, hertz=None, u2=0.5, plt=0.4
     for key, level in ({"v": plan.channels[0].nominal_rms or 1, "i": 50} | levels).items():
         rows = slice(count // 2) if key[0] == "v" else slice(count // 2, None)
         harmonics[rows, int(key[1:] or 1)] = level
+    derived = len(plan.quality_channels) - count  # line-to-line voltages, of a balanced supply
+    harmonics = np.vstack([harmonics, np.sqrt(3) * harmonics[:derived]])
+    count += derived
     zeros, groups, loads = np.zeros(count), len(wiring.groups), len(wiring.loads)
     parts = np.zeros((count, 50)), np.full((groups, 2), u2), np.zeros((loads, 5))
     values = Values(harmonics[:, 1], zeros, zeros, zeros, harmonics, *parts)
