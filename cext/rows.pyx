@@ -1,6 +1,6 @@
 """Turns a recording's rows, binary or text, into a row of samples for each channel."""
 
-from libc.math cimport NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport INT16_MIN, INT32_MIN, int16_t, int32_t
 from libc.string cimport memcpy
 
@@ -39,7 +39,7 @@ def unpack(
             for n in range(stored.shape[0]):
                 memcpy(&value, first + n * stride, sizeof(Stored))  # rows need not be aligned
                 if Stored is float:
-                    missing = not fabs(value) < 3.4e38
+                    missing = 3.4e38 <= fabs(value) < INFINITY  # an infinite one is an overload
                 elif Stored is int16_t:
                     missing = value == INT16_MIN
                 else:

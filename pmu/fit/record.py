@@ -1,6 +1,7 @@
 """Reads the one unbroken piece of one channel that is to be fitted."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,14 @@ from pmu.core.errors import InputError
 from pmu.formats.stretches import Stretch
 from pmu.formats.text import listed
 from pmu.formats.waveform import Progress, WaveformFile
-from pmu.sources.inputs import Inputs
+from pmu.sources.clipping import Clipping, ClippingFinder
+from pmu.sources.inputs import Input, Inputs
 from pmu.sources.reading import Reading
 from pmu.sources.regular import regular_blocks, row_blocks
 from pmu.stream.block import MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
 
 MAX_SAMPLES = 400_000
+_SLOWEST_HZ = 30  # of a fundamental that is fitted
 _FULL_S = 0.03  # a piece shorter than this is fitted only if there is no other
 
 
@@ -45,17 +48,24 @@ def read_record(
     rate_hz, origin_s = stretch.rate_hz, stretch.start_s
     first, end = ((limit_s - origin_s) * rate_hz - 1e-6 for limit_s in span_s)
 
+    clipping = _clipping(inputs, chosen, stretch, end)
     pieces: dict[int, Floats] = {}
-    for block in regular_blocks(row_blocks(inputs.values([chosen]), [stretch], 0)):
+    for block in regular_blocks(row_blocks(inputs.values([chosen]), [stretch], 0), [clipping]):
         indices = block.first_index + np.arange(block.count)
         if (inside := (indices >= first) & (indices < end)).any():
             pieces[int(indices[inside][0])] = block.samples[0, inside]
         if block.end_index >= end:
             break
     samples = np.concatenate([np.empty(0), *pieces.values()])
-    samples[np.abs(samples) >= chosen.analog.full_scale * abs(chosen.size)] = np.nan
+    notes += inputs.outlier_notes([chosen])
     if missing := np.count_nonzero(np.isnan(samples)):
         notes.append(f"Samples that are missing, and left out: {missing}.")
+    if (clipped := (samples <= clipping.low) | (samples >= clipping.high)).any():
+        samples[clipped] = np.nan
+        notes.append(
+            f"Samples that are clipped at {clipping.describe(chosen.shown_unit)}, and left out: "
+            f"{np.count_nonzero(clipped)}. Whatever went beyond is inferred from the rest."
+        )
 
     step = chosen.analog.step * abs(chosen.size)
     counts = np.diff(samples[~np.isnan(samples)]) / (step or 1)
@@ -70,6 +80,14 @@ def read_record(
         resolution=step * whole,
         notes=file.notes + notes,
     )
+
+
+def _clipping(inputs: Inputs, chosen: Input, stretch: Stretch, end_index: float) -> Clipping:
+    finder = ClippingFinder([chosen], _SLOWEST_HZ)
+    rows = (block for _, block in row_blocks(inputs.values([chosen]), [stretch], 0))
+    for _ in finder.watch(takewhile(lambda block: block.first_index < end_index, rows)):
+        pass
+    return finder.found()[0]
 
 
 def _choose(

@@ -80,7 +80,9 @@ def fit(
     if not len(known) or not (scale := float(np.ptp(known)) / 2):
         raise InputError("no AC signal: it has no samples, or they do not vary")
     if (missing := 1 - len(known) / len(samples)) > _MOST_MISSING:
-        raise InputError(f"{missing:.0%} of the samples are missing; choose a part that has them")
+        raise InputError(
+            f"{missing:.0%} of the samples are missing or clipped; choose a part that has them"
+        )
     trial = search(samples / scale, rate_hz, resolution / scale, seed, advance)
     model, at = trial.model, np.arange(len(samples))
     amplitude, angle = model.levels[base := base_level(model)].tolist()

@@ -1,6 +1,5 @@
 """WAV files. Whole-number samples are given as counts, and floating-point ones as they are."""
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +23,6 @@ from pmu.formats.waveform import (
 
 _MARKS = (b"RIFF", b"RIFX", b"RF64")
 _BITS = {"PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": 0, "DOUBLE": 0}
-_SLOWEST_HZ = 40
 
 
 class Wav(WaveformFile):
@@ -43,15 +41,10 @@ class Wav(WaveformFile):
             raise InputError(f"{path}: holds no samples")
         self.stretches = [Stretch(0, row_count, 0.0, rate_hz)]
         self._full_scale = 2.0 ** max(bits - 1, 0)
-        limits = self._clipping_levels(count, progress) if bits else [math.inf] * count
+        limits = (-self._full_scale, self._full_scale - 1) if bits else ()
         self.analogs = [
-            Analog(name=f"ch{number}", unit="counts" * bool(bits), step=min(bits, 1), full_scale=at)
-            for number, at in enumerate(limits, 1)
-        ]
-        self.notes += [
-            f"{each.name} clips; what that spoils is flagged and left empty."
-            for each in self.analogs
-            if each.full_scale < math.inf
+            Analog(name=f"ch{n + 1}", unit="counts" * bool(bits), step=min(bits, 1), limits=limits)
+            for n in range(count)
         ]
 
     def _chunks(self, columns: list[int]) -> Iterator[Floats]:
@@ -60,19 +53,6 @@ class Wav(WaveformFile):
                 with np.errstate(invalid="ignore"):
                     values = np.ascontiguousarray(rows.T[columns]) * self._full_scale
                 yield values
-
-    def _clipping_levels(self, count: int, progress: Progress) -> list[float]:
-        """A normalised file touches full scale. One that clips stays longer than a peak can."""
-        (whole,), top = self.stretches, self._full_scale - 1
-        touch_rows = 2 + math.floor(
-            math.acos(1 - 2 / top) * whole.rate_hz / (math.pi * _SLOWEST_HZ)
-        )
-        clips, done = np.zeros(count, bool), 0
-        for chunk in self._chunks([*range(count)]):
-            touches = np.cumsum(np.abs(chunk) >= top, axis=1)
-            clips |= (touches[:, touch_rows:] - touches[:, :-touch_rows] == touch_rows).any(axis=1)
-            progress("Reading", (done := done + chunk.shape[1]) / whole.row_count)
-        return [top if clipped else math.inf for clipped in clips]
 
     @contextmanager
     def _open(self) -> Iterator[soundfile.SoundFile]:

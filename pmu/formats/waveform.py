@@ -50,7 +50,9 @@ class Analog:
     phase: str = ""
     skew_s: float = 0.0
     step: float = 0.0  # between stored values, if those are whole numbers; 0 if unknown
-    full_scale: float = math.inf  # where it is known to clip
+    full_scale: float = math.inf  # where the file says that it clips
+    limits: tuple[float, ...] = ()  # of the first and the last code, if they are a converter's
+    rated: bool = False  # its scale is a round figure, and so was not fitted to the data's peak
 
 
 class WaveformFile(ABC):
@@ -67,11 +69,14 @@ class WaveformFile(ABC):
         self.notes: list[str] = []
 
     def values(self, columns: list[int]) -> Iterator[Floats]:
-        """Those channels in primary units, a few rows at a time, by channel and row."""
+        """Those channels in primary units, a few rows at a time, by channel and row.
+
+        A missing sample is NaN, and one that is marked as an overload is infinite.
+        """
         limits, spoiled = np.full(len(columns), _LARGEST_VALUE), np.empty(len(columns), bool)
         for values in self._chunks(columns):
             if find_spoiled(values, limits, spoiled):
-                values[np.abs(values) > _LARGEST_VALUE] = np.nan
+                values[(np.abs(values) > _LARGEST_VALUE) & np.isfinite(values)] = np.nan
             yield values
 
     @abstractmethod

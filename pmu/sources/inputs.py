@@ -14,6 +14,7 @@ from pmu.core.errors import InputError
 from pmu.formats.text import listed
 from pmu.formats.waveform import Analog, Progress, unwatched
 from pmu.sources.files import open_file
+from pmu.sources.outliers import Outliers
 from pmu.sources.reading import Reading
 from pmu.sources.units import is_unitless, kind_named, parse_unit, split_unit
 
@@ -45,6 +46,7 @@ class Input:
 class Inputs:
     def __init__(self, path: Path, reading: Reading, progress: Progress = unwatched) -> None:
         self.file = open_file(path, reading, progress)
+        self._outliers = Outliers()
         self.all = _as_declared(self.file.analogs)
         any_unit = any(each.kind for each in self.all)
         for old, name in reading.new_names():
@@ -72,8 +74,14 @@ class Inputs:
 
     def values(self, inputs: Sequence[Input]) -> Iterator[Floats]:
         sizes = np.array([[each.size] for each in inputs])
-        chunks = self.file.values([each.column for each in inputs])
-        return chunks if (sizes == 1).all() else (chunk * sizes for chunk in chunks)
+        chunks = self.file.values(columns := [each.column for each in inputs])
+        scaled = chunks if (sizes == 1).all() else (chunk * sizes for chunk in chunks)
+        return self._outliers.removed(scaled, columns)
+
+    def outlier_notes(self, inputs: Sequence[Input]) -> list[str]:
+        """Of the values that have been read."""
+        notes = (self._outliers.note(each.column, each.name, each.shown_unit) for each in inputs)
+        return [note for note in notes if note]
 
     @property
     def _names(self) -> str:

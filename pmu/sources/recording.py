@@ -4,12 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from pmu.core.channels import NominalFrequency
 from pmu.core.errors import InputError
 from pmu.core.standard import TRACKING_RANGE
 from pmu.formats.stretches import Stretch
 from pmu.formats.waveform import Progress, unwatched
 from pmu.sources import assumptions
+from pmu.sources.clipping import ClippingFinder
 from pmu.sources.inputs import Input, Inputs
 from pmu.sources.reading import Reading
 from pmu.sources.regular import regular_blocks, row_blocks
@@ -64,11 +67,13 @@ class Recording:
         columns = {each.column for each in self.kept}
         self.passed_over = [(e.name, _why_not(e)) for e in others if e.column not in columns]
         self.notes += assumptions.unit_notes(self.kept)
+        self._clippings = [candidate.clipping for candidate in kept]
+        self._note_spoiled(kept)
         self._judge_signal(kept)
         self.pulse_time = self._pulse_time(pps, pps_edge) if pps else None
 
     def blocks(self) -> Iterator[Block]:
-        blocks = regular_blocks(self._rows(self.kept, self._stretches))
+        blocks = regular_blocks(self._rows(self.kept, self._stretches), self._clippings)
         return self.pulse_time.retimed(blocks) if self.pulse_time else blocks
 
     def _rows(
@@ -76,7 +81,9 @@ class Recording:
     ) -> Iterator[tuple[Stretch, Block]]:
         return row_blocks(self._inputs.values(inputs), stretches, self._inputs.file.start_ns)
 
-    def _survey(self, stretches: list[Stretch], nominal_hz: int) -> list[Character]:
+    def _survey(
+        self, stretches: list[Stretch], nominal_hz: int, finder: ClippingFinder | None = None
+    ) -> list[Character]:
         def blocks() -> Iterator[Block]:
             for stretch, block in self._rows(self._offered, stretches):
                 self._progress(
@@ -84,7 +91,8 @@ class Recording:
                 )
                 yield block
 
-        return survey(blocks(), self._offered, nominal_hz)
+        watched = finder.watch(blocks()) if finder else blocks()
+        return survey(map(_finite, watched), self._offered, nominal_hz)
 
     def _nominal_hz(self) -> NominalFrequency:
         file = self._inputs.file
@@ -123,13 +131,24 @@ class Recording:
         return stretches
 
     def _candidates(self) -> list[Candidate]:
-        characters = self._survey(self._stretches, self.nominal_frequency_hz)
-        candidates = [Candidate.of(*pair) for pair in zip(self._offered, characters, strict=True)]
+        finder = ClippingFinder(self._offered, self.nominal_frequency_hz)
+        characters = self._survey(self._stretches, self.nominal_frequency_hz, finder)
+        found = zip(self._offered, characters, finder.found(), strict=True)
+        candidates = [Candidate.of(*each) for each in found]
         if not any(c.live or (c.level_rms and not c.direct) for c in characters) or not waveforms(
             candidates
         ):
             raise InputError(f"{self.path}: no AC signal near {self.nominal_frequency_hz} Hz")
         return candidates
+
+    def _note_spoiled(self, kept: list[Candidate]) -> None:
+        self.notes += self._inputs.outlier_notes(self._offered)
+        self.notes += [
+            f"{channel.name} clips at {each.clipping.describe(each.input.shown_unit)}; "
+            "what that spoils is flagged and left empty."
+            for each, channel in zip(kept, self.channels, strict=True)
+            if each.clipping.levels
+        ]
 
     def _judge_signal(self, kept: list[Candidate]) -> None:
         nominal_hz = self.nominal_frequency_hz
@@ -144,7 +163,9 @@ class Recording:
             )
 
     def _pulse_time(self, pps: Input, edge: Edge | None) -> RecordedTime:
-        blocks = regular_blocks(self._rows([pps], self._stretches))
+        blocks = regular_blocks(
+            (stretch, _finite(block)) for stretch, block in self._rows([pps], self._stretches)
+        )
         try:
             timing = RecordedTime(
                 pps.name, blocks, self.nominal_frequency_hz, pps.analog.skew_s, edge
@@ -153,6 +174,13 @@ class Recording:
             raise InputError(f"{self.path}: {error}") from None
         self.notes += timing.notes
         return timing
+
+
+def _finite(block: Block) -> Block:
+    """With overloads as missing samples."""
+    if not (overloads := np.isinf(block.samples)).any():
+        return block
+    return replace(block, samples=np.where(overloads, np.nan, block.samples))
 
 
 def _why_not(each: Input) -> str:

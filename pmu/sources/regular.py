@@ -1,13 +1,14 @@
 """Turns a recording's rows into blocks at a steady rate, one stretch after another."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from pmu.core.arrays import Floats
 from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality
 from pmu.formats.stretches import RowTimes, Stretch
+from pmu.sources.clipping import Clipping, bounded, marked
 from pmu.stream.block import Block
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.interpolation import REACH, continued, interpolate
@@ -39,23 +40,28 @@ def row_blocks(
         row = end_row
 
 
-def regular_blocks(rows: Iterable[tuple[Stretch, Block]]) -> Iterator[Block]:
-    """Resample the stretches whose rate wanders."""
-    for stretch, block in rows:
-        if not stretch.wandering:
-            yield block
-            continue
-        if block.first_index == 0:
-            resampler = _Resampler(stretch, stretch.wandering, len(block.samples))
-        if resampled := resampler.process(block):
-            yield resampled
+def regular_blocks(
+    rows: Iterable[tuple[Stretch, Block]], clippings: Sequence[Clipping] = ()
+) -> Iterator[Block]:
+    """Resample the stretches whose rate wanders. With `clippings`, clipped samples stay known."""
+    clippings = clippings if any(each.levels for each in clippings) else ()
+    for stretch, raw in rows:
+        block: Block | None = bounded(raw, clippings) if clippings else raw
+        if block and stretch.wandering:
+            if raw.first_index == 0:
+                resampler = _Resampler(stretch, stretch.wandering, len(raw.samples), clippings)
+            block = resampler.process(block)
+        if block:
+            yield marked(block, clippings) if clippings else block
 
 
 class _Resampler:
     """The filter reaches past the stretch's ends, so the samples are continued there."""
 
-    def __init__(self, stretch: Stretch, times: RowTimes, channel_count: int) -> None:
-        self._stretch, self._times = stretch, times
+    def __init__(
+        self, stretch: Stretch, times: RowTimes, channel_count: int, clippings: Sequence[Clipping]
+    ) -> None:
+        self._stretch, self._times, self._clippings = stretch, times, clippings
         self._buffer = SampleBuffer(channel_count, -REACH)
         self._buffer.append(np.zeros((channel_count, REACH)))
         self._next = 0
@@ -78,6 +84,9 @@ class _Resampler:
             return None
         positions = np.interp(np.arange(first, end), indices, np.array(rows))
         samples = interpolate(buffer, 0, positions)
+        for row, clipping in enumerate(self._clippings):  # the filter would round a clipped top off
+            nearest = buffer.storage[row, buffer.column(0) + np.rint(positions).astype(int)]
+            np.copyto(samples[row], nearest, where=np.isin(nearest, clipping.levels))
         buffer.discard_before(min(math.floor(positions[-1]) - REACH, end_row - known))
         self._next = end
         return Block(first, samples, block.timebase)

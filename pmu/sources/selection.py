@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pmu.core.channels import PHASES, Channel, phase_sets, reference_rows
+from pmu.sources.clipping import Clipping
 from pmu.sources.inputs import Input
 from pmu.sources.levels import TRACE_SHARE, with_inferred_voltages
 from pmu.sources.naming import Label, find_deltas, find_sets, line_pairs, lone_phase, looks_computed
@@ -22,10 +23,12 @@ class Candidate:
     input: Input
     label: Label
     character: Character
+    clipping: Clipping
 
     @classmethod
-    def of(cls, each: Input, character: Character) -> "Candidate":
-        return cls(each, Label(each.name, each.analog.phase, each.kind or "voltage"), character)
+    def of(cls, each: Input, character: Character, clipping: Clipping) -> "Candidate":
+        label = Label(each.name, each.analog.phase, each.kind or "voltage")
+        return cls(each, label, character, clipping)
 
 
 def waveforms(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -80,7 +83,7 @@ def describe(candidates: Sequence[Candidate]) -> tuple[Channel, ...]:
             circuit=str(row),
             nominal_rms=candidate.character.level_rms,
             skew_s=candidate.input.analog.skew_s,
-            full_scale=candidate.input.analog.full_scale * abs(candidate.input.size),
+            full_scale=candidate.clipping.full_scale,
         )
         for row, candidate in enumerate(candidates)
     ]

@@ -1,5 +1,6 @@
 """The configuration section, or `.cfg` file."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -14,7 +15,11 @@ MAX_RATES = 100_000
 # The type of one analog value in each binary format.
 VALUE_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 
+# Our own writer's word, in a channel's circuit field, that it reached full scale; then the level.
+CLIPPED_AT = "clipped at "
+
 _ANALOG_FIELDS = 13
+_LAST_CODES = {2**bits + less for bits in range(7, 33) for less in (-1, 0)}
 _NUMBER = re.compile(r"[-+.\deE]*\d\.?")
 
 
@@ -22,7 +27,8 @@ _NUMBER = re.compile(r"[-+.\deE]*\d\.?")
 class StoredAnalog(Analog):
     scale: float  # a stored value times this, plus `offset`, is primary
     offset: float
-    maximum: float  # the largest stored value, as declared
+    minimum: float  # of the stored values, as declared
+    maximum: float
 
 
 @dataclass(frozen=True)
@@ -100,10 +106,8 @@ def _analog(lines: Lines, notes: list[str]) -> StoredAnalog:
         if not fields[4 + extra] or _NUMBER.fullmatch(fields[4 + extra]):
             raise lines.error("more than 13 fields: is there a decimal comma?")
         fields[1 : 2 + extra] = [", ".join(fields[1 : 2 + extra])]
-    number, name, phase, _, unit, scale, offset, skew, _, maximum, primary, secondary, side, *_ = (
-        *fields,
-        *[""] * 3,
-    )
+    number, name, phase, circuit, unit, scale, offset, skew, *rest = *fields, *[""] * 3
+    minimum, maximum, primary, secondary, side, *_ = rest
     name = name or f"channel {number}"
     ratio = 1.0
     if side.upper().startswith("S"):
@@ -113,17 +117,38 @@ def _analog(lines: Lines, notes: list[str]) -> StoredAnalog:
             ratio = primary_side / secondary_side
         else:
             notes.append(f"{name} has no transformer ratio, so its values stay secondary.")
-    factor = ratio * lines.number(scale, "the multiplier")
+    multiplier = lines.number(scale, "the multiplier")
+    factor, shift = ratio * multiplier, ratio * lines.number(offset, "the offset", 0)
+    codes = _number_or(minimum, 0), lines.number(maximum, "the maximum", 0)
+    # Many writers declare the data's own extremes, or anything at all.
+    limits = [code * factor + shift for code in codes if codes[1] in _LAST_CODES]
+    told = circuit.removeprefix(CLIPPED_AT) if circuit.startswith(CLIPPED_AT) else ""
     return StoredAnalog(
         name=name,
         phase=phase,
         unit=unit,
         step=abs(factor),
         scale=factor,
-        offset=ratio * lines.number(offset, "the offset", 0),
+        offset=shift,
         skew_s=1e-6 * lines.number(skew, "the skew", 0),
-        maximum=lines.number(maximum, "the maximum", 0),
+        minimum=codes[0],
+        maximum=codes[1],
+        full_scale=abs(ratio * _number_or(told, math.inf)) or math.inf,
+        limits=tuple(limits),
+        rated=any(_is_round(multiplier * span) for span in (1, codes[1], codes[1] + 1)),
     )
+
+
+def _number_or(text: str, otherwise: float) -> float:
+    """For a field that is only a hint, and so is no reason to refuse a file."""
+    try:
+        return number if math.isfinite(number := float(text)) else otherwise
+    except ValueError:
+        return otherwise
+
+
+def _is_round(number: float) -> bool:
+    return number != 1 and math.isclose(number, float(f"{number:.3g}"), rel_tol=1e-6)
 
 
 def _line_frequency_hz(lines: Lines) -> float:

@@ -37,6 +37,7 @@ class Rows(Protocol):
 @dataclass(frozen=True)
 class _BinaryRows:
     rows: NDArray[Any]
+    minima: Floats  # by channel, as declared
 
     def counts(self) -> Floats:
         counts = np.array([self.rows["number"], self.rows["timestamp"]], float)
@@ -46,7 +47,25 @@ class _BinaryRows:
     def values(self, columns: list[int], scales: Floats) -> Floats:
         stored, out = self.rows["analog"], np.empty((len(columns), len(self.rows)))
         unpack(stored, np.arange(stored.shape[1])[columns], scales, out)
+        if stored.dtype.kind == "i":
+            marker = np.iinfo(stored.dtype).min
+            for at in np.flatnonzero(self.minima[columns] == marker):
+                if np.isnan(out[at].min()):
+                    _mark_overloads(stored[:, columns[at]], out[at], scales[at, 0])
         return out
+
+
+def _mark_overloads(codes: NDArray[Any], values: Floats, factor: float) -> None:
+    """The code for a missing sample is also a converter's lowest: so it is, if steered into."""
+    marker = np.iinfo(codes.dtype).min
+    starts, ends = np.flatnonzero(np.diff(codes == marker, prepend=0, append=0)).reshape(-1, 2).T
+    padded = np.pad(codes.astype(float), 2, constant_values=math.nan)
+    # Where the two samples on each side would lead; NaN beyond these rows.
+    leads = np.fmax(
+        2 * padded[starts + 1] - padded[starts], 2 * padded[ends + 2] - padded[ends + 3]
+    )
+    for start, end in zip(starts[leads <= marker], ends[leads <= marker], strict=True):
+        values[start:end] = math.copysign(math.inf, -factor)
 
 
 @dataclass(frozen=True)
@@ -63,7 +82,7 @@ class _TextRows:
         if not -_TOO_LARGE < values.min() <= values.max() < min(_MISSING_ASCII):
             # Where the declared range includes the marker, it is a value like any other.
             marked = np.isin(values, _MISSING_ASCII) & (values > maxima)
-            values[marked | ~(np.abs(values) < _TOO_LARGE)] = math.nan
+            values[marked | ((np.abs(values) >= _TOO_LARGE) & np.isfinite(values))] = math.nan
         with np.errstate(all="ignore"):
             values *= scales[:, :1]
             values += scales[:, 1:]
@@ -102,6 +121,7 @@ def read_rows(
 def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterator[Rows]:
     layout = row_type(header.data_format, len(header.analogs), header.status_count)
     size = rows_at_once(len(header.analogs)) * layout.itemsize
+    minima = np.array([analog.minimum for analog in header.analogs])
     while len(data := file.read(size)) >= layout.itemsize:
         if data.endswith(b"\x1a") and not file.peek(1):
             # Some recorders pad the file with 0x1A bytes.
@@ -115,7 +135,7 @@ def _binary_rows(file: io.BufferedReader, path: Path, header: Header) -> Iterato
                 f"{path}: its rows are not the {layout.itemsize}-byte {header.data_format} rows "
                 "that the configuration describes"
             )
-        yield _BinaryRows(rows)
+        yield _BinaryRows(rows, minima)
 
 
 def _ascii_rows(text: TextIO, path: Path, header: Header) -> Iterator[Rows]:

@@ -10,6 +10,7 @@ from pmu.core.arrays import Floats
 from pmu.core.channels import UNITS, Channel
 from pmu.core.utc import TimeBase
 from pmu.formats.c37118.status import clock_code
+from pmu.formats.comtrade.header import CLIPPED_AT
 from pmu.formats.comtrade.rows import row_type
 from pmu.formats.moments import moment
 from pmu.formats.text import printable
@@ -32,14 +33,22 @@ class ComtradeWriter:
         row_count: int,
         data_format: str,
     ) -> None:
-        """`peaks` bounds each channel's samples, which are numbered from 0."""
+        """`peaks` bounds each channel's finite samples, which are numbered from 0.
+
+        The header tells of clipping only if it is written after the data.
+        """
         self._channels = channels
         self._timebase = timebase
         self._row_count = row_count
         self._format = data_format
         peaks = np.where(peaks > 0, peaks, 1)
-        self._scales = peaks / _LARGEST_CODES.get(data_format, peaks)
-        self._limits = np.ceil(peaks / self._scales - 1e-6)
+        if largest := _LARGEST_CODES.get(data_format):  # which is kept for infinite samples
+            self._scales, self._limits = peaks / (largest - 1), np.full(len(peaks), largest)
+        else:
+            self._scales, self._limits = np.ones(len(peaks)), np.ceil(peaks - 1e-6)
+        # By channel, the least stored size of a clipped sample. A capture has single precision.
+        self._full_scale = np.array([(1 - 1e-7) * channel.full_scale for channel in channels])
+        self._clipped_from = np.full(len(channels), math.inf)
         # A coarser tick keeps a long file's timestamps within 32 bits.
         self._tick_us = math.ceil(1e6 * row_count / timebase.sample_rate_hz / (MAX_ROWS - 1))
 
@@ -62,9 +71,11 @@ class ComtradeWriter:
             scale, limit = float(self._scales[row]), int(self._limits[row])
             # The start is in whole microseconds, so the skew takes the rest.
             skew_us = 1e6 * channel.skew_s + origin_ns % 1000 / 1000
+            level = float(self._clipped_from[row]) * scale
+            circuit = f"{CLIPPED_AT}{level!r}" * math.isfinite(level)
             lines.append(
-                f"{row + 1},{_field(channel.name)},{channel.phase or ''},,{UNITS[channel.kind]},"
-                f"{scale!r},0,{round(skew_us, 3):.10g},{-limit},{limit},1,1,P"
+                f"{row + 1},{_field(channel.name)},{channel.phase or ''},{circuit},"
+                f"{UNITS[channel.kind]},{scale!r},0,{round(skew_us, 3):.10g},{-limit},{limit},1,1,P"
             )
         rate = f"{self._timebase.sample_rate_hz!r},{self._row_count}"
         lines += [str(nominal_frequency_hz), "1", rate, *times, self._format]
@@ -78,10 +89,7 @@ class ComtradeWriter:
             for block in blocks:
                 index = np.arange(block.first_index, block.end_index)
                 ticks = np.rint(index * ticks_per_row)
-                stored = block.samples.T / self._scales
-                if self._format != "FLOAT32":
-                    known = np.isfinite(stored)
-                    stored = np.where(known, np.rint(stored), _MISSING_CODES[self._format])
+                stored = self._stored(block.samples.T)
                 if self._format == "ASCII":
                     table = np.column_stack([index + 1, ticks, stored])
                     np.savetxt(file, table, fmt="%d", delimiter=",", newline="\r\n")
@@ -89,6 +97,19 @@ class ComtradeWriter:
                     rows = np.zeros(block.count, row_type(self._format, len(self._channels), 0))
                     rows["number"], rows["timestamp"], rows["analog"] = index + 1, ticks, stored
                     file.write(rows.tobytes())
+
+    def _stored(self, samples: Floats) -> Floats:
+        """By row and channel."""
+        stored = samples / self._scales
+        if whole := self._format != "FLOAT32":
+            stored = np.rint(stored).clip(-self._limits, self._limits)
+        if (clipped := np.abs(samples) >= self._full_scale).any():
+            sizes = np.abs(stored if whole else stored.astype(np.float32))
+            least = sizes.min(axis=0, where=clipped, initial=math.inf)
+            self._clipped_from = np.minimum(self._clipped_from, least)
+        if whole:
+            stored[np.isnan(stored)] = _MISSING_CODES[self._format]
+        return stored
 
 
 def _field(text: str) -> str:

@@ -99,8 +99,10 @@ class SheetFile(WaveformFile):
             tally += [found.sum(axis=0) for found in each]
             if (valued := np.flatnonzero(each[0][:, 1:].any(axis=1))).size:
                 self._row_count = self._spool.row_count + int(valued[-1]) + 1
+            last = rows[-1:].copy() if len(rows) else last
+            # Oscilloscopes write a sample that is over their range as "inf".
+            np.copyto(rows[:, 1:], values, where=np.isinf(values))
             self._spool.append(rows)
-            last = rows[-1:] if len(rows) else last
         self._spool.row_count = self._row_count
         if not self._row_count:
             raise InputError(f"{self.path}: holds no samples")
