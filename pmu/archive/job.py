@@ -88,15 +88,23 @@ def _claimed(out: Path, options: Options, force: bool, tasks: list[Task]) -> Ite
 def _check_same_job(out: Path, chosen: dict[str, Any]) -> None:
     try:
         state = json.loads((out / STATE_FILE).read_bytes())
-        version, earlier = state["version"], dict(state["options"])
-    except (OSError, ValueError, LookupError, TypeError):
-        for name in (STATE_FILE, *INDEX_FILES):
+        version = state["version"]
+        earlier = dict(state["options"]) if version == VERSION else {}
+        if type(version) is not int or version < 1:
+            raise ValueError
+    except FileNotFoundError:
+        for name in INDEX_FILES:
             check_target(out / name, overwrite=False)
         if (results := out / RESULTS).exists() and any(results.iterdir()):
             raise InputError(
                 f"{results} already exists; choose another place, or add --force"
             ) from None
         return
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise InputError(
+            f"{out / STATE_FILE} is damaged, so the options of the results there are not known; "
+            "choose another place, or add --force to start afresh"
+        ) from None
     if version != VERSION:
         raise InputError(f"{out}: written by a later pmu; choose another place, or add --force")
     if keys := sorted(key for key in earlier | chosen if earlier.get(key) != chosen.get(key)):

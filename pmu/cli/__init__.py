@@ -18,7 +18,7 @@ from pmu.cli.modes import modes
 from pmu.cli.report import report
 from pmu.cli.run import run
 from pmu.cli.synth import synth
-from pmu.core.errors import InputError, explain
+from pmu.core.errors import NO_ROOM, InputError, explain, writing_to
 from pmu.formats.text import printable
 
 app = typer.Typer(
@@ -47,13 +47,27 @@ def _options(
     """An open phasor measurement unit and power-quality analyzer."""
 
 
+def _flush() -> None:
+    """Python's own, at the exit, could report a full disk only as an ignored exception."""
+    try:
+        print(end="", flush=True)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise
+
+
 def main() -> None:
     # Our matrices are small: more threads would only spin. NumPy has not been imported yet.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name in another script must not stop a run
     try:
-        app(prog_name="pmu")
+        with writing_to("standard output"):  # files have been named by now
+            try:
+                app(prog_name="pmu")
+            finally:
+                _flush()
     except (InputError, OSError) as error:
         print(f"pmu: {printable(explain(error))}", file=sys.stderr)
         sys.exit(2)

@@ -14,7 +14,7 @@ import typer
 from msgspec.structs import replace
 
 from pmu.cli.common import Duration, Force, check_range, progress_bar
-from pmu.core.errors import InputError
+from pmu.core.errors import InputError, writing_to
 from pmu.formats.staging import check_target, staged
 from pmu.formats.text import printable
 
@@ -128,6 +128,7 @@ def _files(out: Path, force: bool, live: bool, stack: ExitStack) -> Callable[[],
             _tell(f"the stream's channels have changed; going on in {path}")
         if live:
             path.parent.mkdir(parents=True, exist_ok=True)
+            current.enter_context(writing_to(path))
         else:
             [path] = current.enter_context(staged([path], force))
         return current.enter_context(path.open("w", encoding="utf-8", newline=""))

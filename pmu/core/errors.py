@@ -1,5 +1,11 @@
 """The errors that users see."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 class InputError(Exception):
     """Bad input. The message names the cause, and is printed without a traceback."""
@@ -11,6 +17,17 @@ class DeviceError(InputError):
 
 class DeviceBusyError(DeviceError):
     """A task has the device. In a reload, that may be our own."""
+
+
+@contextmanager
+def writing_to(place: object) -> Iterator[None]:
+    """The system does not say which file a write found no room for, so this names `place`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM and not error.filename:
+            error.filename = str(place)
+        raise
 
 
 def explain(error: BaseException) -> str:

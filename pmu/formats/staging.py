@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pmu.core.errors import InputError
+from pmu.core.errors import InputError, writing_to
+
+_MOST_NAMED = 3
 
 
 def check_target(target: Path, overwrite: bool) -> None:
@@ -32,16 +34,28 @@ def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        yield drafts
+        with writing_to(_place(targets)):
+            yield drafts
         for draft, target in zip(drafts, targets, strict=True):
             draft.replace(target)
-    except BaseException:
+    except BaseException as error:
+        for draft, target in zip(drafts, targets, strict=True):
+            if isinstance(error, OSError) and str(error.filename) == str(draft):
+                error.filename = str(target)  # the name that the user knows
         for draft in drafts:
             draft.unlink(missing_ok=True)
         for folder in sorted(new_folders, reverse=True):
             if not any(folder.iterdir()):
                 folder.rmdir()
         raise
+
+
+def _place(targets: Sequence[Path]) -> str:
+    """The files, if they are few. Else their folders."""
+    places = targets if len(targets) <= _MOST_NAMED else [each.parent for each in targets]
+    return " or ".join(
+        dict.fromkeys(str(each.absolute() if each == Path() else each) for each in places)
+    )
 
 
 def remove_drafts(folder: Path) -> None:

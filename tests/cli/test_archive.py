@@ -215,3 +215,13 @@ def test_a_cluster_that_is_not_there_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"extra \[dask\]"), cluster.connected(address):
         pass
+
+
+@pytest.mark.parametrize("text", ["", '{"version": 1, "opt', "[]", '{"version": "x"}', "\0" * 40])
+def test_a_damaged_state_is_called_so_and_force_mends_it(archive, tmp_path, text):
+    run_here(archive, out := tmp_path / "out")
+    (out / "archive.json").write_text(text)
+    with pytest.raises(InputError, match=r"archive\.json is damaged.*--force"):
+        run_here(archive, out)
+    run_here(archive, out, force=True)
+    check_index(out)
