@@ -18,7 +18,7 @@ def _command(folder):
 
 
 def rendered(url, folder):
-    """The document once its scripts have run, and what they wrote to the console."""
+    """The document once its scripts have run, and what they wrote to the console, west of UTC."""
     flags = ["--enable-logging=stderr", "--virtual-time-budget=5000", "--dump-dom", url]
     result = subprocess.run(
         _command(folder) + flags,
@@ -26,6 +26,7 @@ def rendered(url, folder):
         encoding="utf-8",
         errors="replace",
         check=True,
+        env=os.environ | {"TZ": "America/St_Johns"},
     )
     return result.stdout, [line for line in result.stderr.splitlines() if ":CONSOLE" in line]
 
@@ -33,7 +34,8 @@ def rendered(url, folder):
 class Browser:
     """One tab, driven through the DevTools protocol."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, time_zone="Asia/Kathmandu"):
+        """The zone is 5 h 45 min from UTC, so that a page which uses it shows."""
         # Chromium takes commands on descriptor 3, and answers on 4.
         shell = ["sh", "-c", 'exec "$@" --remote-debugging-pipe 3<&0 4>&1 <&- >/dev/null', "sh"]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
@@ -44,6 +46,7 @@ class Browser:
         self._tab = self.call("Target.attachToTarget", flatten=True, **target)
         for domain in ("Runtime", "Log", "Network"):
             self.call(f"{domain}.enable")
+        self.call("Emulation.setTimezoneOverride", timezoneId=time_zone)
 
     def call(self, method, **params):
         self._count += 1
@@ -56,6 +59,12 @@ class Browser:
                 self.console.append(reply["params"])
         assert "error" not in reply, reply
         return reply["result"]
+
+    def open(self, path):
+        """A report, once its plots are drawn."""
+        self.call("Page.navigate", url=path.as_uri())
+        last = "[...document.querySelectorAll('.plots > div')].at(-1)"
+        wait_for(lambda: self.evaluate(f"location.href == {path.as_uri()!r} && !!{last}?.data"))
 
     def resize(self, width, height, mobile=False):
         size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": mobile}

@@ -8,7 +8,7 @@ import numpy as np
 from pmu.compliance.assessment import Finding
 from pmu.compliance.values import Values
 from pmu.core.arrays import Floats
-from pmu.reporting.pages import COLOURS, RED, Figure, figure, packed, plot_text
+from pmu.reporting.pages import COLOURS, RED, Figure, figure, packed, plot_text, utc_dates
 from pmu.reporting.trends import Trend
 
 _MOST_POINTS = 3000
@@ -28,20 +28,20 @@ def trend(
     reduced = Trend(len(names), readings.shape[1], step_ms, _MOST_POINTS)
     reduced.add(stored.times_ns / 1e6, readings)
     times_ms, lines = reduced.line()
-    ends_ms = [end_ns / 1e6 for end_ns in span_ns]
+    ends = utc_dates(np.array(span_ns) / 1e6)
     mode = "lines" if len(times_ms) > 200 else "lines+markers"
     traces: list[dict[str, Any]] = [
-        _style(name, at)
-        | {"x": packed(times_ms, "f8"), "y": packed(line), "mode": mode, "line": {"width": 1}}
+        _style(name, at) | {"y": packed(line), "mode": mode, "line": {"width": 1}}
         for at, (name, line) in enumerate(zip(names, lines, strict=True))
     ]
     dashed = {"mode": "lines", "line": {"color": RED, "width": 1, "dash": "dash"}, "name": "limit"}
     traces += [
-        dashed | {"x": ends_ms, "y": [level] * 2, "showlegend": not at}
+        dashed | {"x": ends, "y": [level] * 2, "showlegend": not at}
         for at, level in enumerate(sorted(set(levels)))
     ]
-    xaxis = {"type": "date", "range": ends_ms}
-    return figure(traces, "", title, xaxis=xaxis, showlegend=True, **_LAYOUT)
+    xaxis = {"type": "date", "range": ends, "hoverformat": "%Y-%m-%d %H:%M:%S UTC"}
+    plot = figure(traces, "", title, xaxis=xaxis, showlegend=True, **_LAYOUT)
+    return plot | {"x": utc_dates(times_ms)}
 
 
 def harmonics(findings: Sequence[Finding], title: str) -> Figure:

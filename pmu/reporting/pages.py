@@ -19,7 +19,7 @@ from pmu.core.arrays import Floats
 BLUE, ORANGE, GREY, RED = "#1f5fae", "#d9730d", "#8792a2", "#c0392b"
 COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", RED, "#17a2b8", "#7f6000", "#d1589b", "#566")
 
-# Plotly's `data` and `layout`; `x` if the traces share it, and `linked` to zoom along with others.
+# Plotly's `data` and `layout`; `x` for traces that have none, and `linked` to zoom with others.
 Figure = dict[str, Any]
 
 
@@ -105,6 +105,11 @@ def packed(values: Floats, form: str = "f4") -> dict[str, str]:
     """An array as Plotly reads it fastest, in a third of the room."""
     with np.errstate(over="ignore"):
         return {"dtype": form, "bdata": b64encode(values.astype(f"<{form}").tobytes()).decode()}
+
+
+def utc_dates(times_ms: Floats) -> list[str]:
+    """For a date axis. Plotly draws text as it stands, but a number in the browser's time zone."""
+    return list(np.datetime_as_string(np.rint(times_ms).astype("datetime64[ms]")).tolist())
 
 
 def plot_text(text: str) -> str:
