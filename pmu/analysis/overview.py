@@ -44,7 +44,7 @@ class Overview:
         self.spectra = Spectra(plan, self.rows, recording.sampled_s, self._origin_ns)
         self._frames: list[PhasorFrame] = []
         self._events: list[tuple[float, int, Event]] = []
-        self.event_count = self.outside_count = 0
+        self.event_count = self.outside_count = self.unknown_count = 0
 
     def seconds(self, time_ns: int) -> float:
         return (time_ns - self._origin_ns) / NS_PER_S
@@ -91,6 +91,7 @@ class Overview:
         point = point_of(event)
         self.event_count += 1
         self.outside_count += point.outside
+        self.unknown_count += point.unknown
         push = heapq.heappush if len(self._events) < itic.MAX_PLOTTED else heapq.heappushpop
         push(self._events, (point.severity, -self.event_count, event))
 
@@ -135,7 +136,8 @@ class Overview:
 
 def point_of(event: Event) -> itic.Point:
     cut_short = event.start_missed or event.unfinished
-    return itic.Point.of(event.kind, event.duration_s, event.extreme_v, event.nominal_v, cut_short)
+    sizes = event.duration_s, event.extreme_v, event.nominal_v
+    return itic.Point.of(event.kind, *sizes, cut_short, event.flags)
 
 
 def _shown_rows(plan: Plan) -> list[int]:

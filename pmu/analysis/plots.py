@@ -9,7 +9,7 @@ from pmu.analysis.overview import Overview
 from pmu.analysis.spectra import Harmonics
 from pmu.core.arrays import Floats
 from pmu.core.channels import PHASES, UNITS, Kind
-from pmu.reporting.pages import BLUE, COLOURS, GREY, Figure, figure, packed, plot_text
+from pmu.reporting.pages import BLUE, COLOURS, GREY, ORANGE, Figure, figure, packed, plot_text
 from pmu.reporting.trends import Trend
 
 _TIME = "Seconds from the first sample"
@@ -95,6 +95,14 @@ class Plots:
         size = f"%{{customdata:.4g}} {UNITS[channel.kind]}"
         trace["hovertemplate"] = f"%{{y:.3f}} Hz, {size} at %{{x:.2f}} s<extra></extra>"
         return self._timed([trace], times_s, f"{channel.name} (Hz)", height=380)
+
+    def shaded(self, plot: Figure) -> Figure:
+        """Where the 10- or 12-cycle windows are flagged."""
+        band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
+        band |= {"fillcolor": ORANGE, "opacity": 0.15, "line": {"width": 0}}
+        spans_s = self._overview.spectra.flagged_spans_s
+        plot["layout"]["shapes"] = [band | {"x0": first, "x1": last} for first, last in spans_s]
+        return plot
 
     def _styles(self, kind: Kind) -> Iterator[tuple[int, dict[str, Any]]]:
         places = [at for at, channel in enumerate(self._channels) if channel.kind == kind]

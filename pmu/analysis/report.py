@@ -62,7 +62,8 @@ def _phasors(page: Page, plots: Plots, overview: Overview) -> None:
     page.paragraph(f"Angles are against {name}. Those in phasors.csv are against UTC.")
     page.stack(plots.by_kind(overview.angles, "{kind} angle (°)"))
     if (frame := overview.first_frame) and np.isfinite(frame.phasors[reference]):
-        page.paragraph(f"At {overview.seconds(frame.time_ns):.3f} s:")
+        flagged = f", flagged {', '.join(frame.flags.labels)}" * bool(frame.flags)
+        page.paragraph(f"At {overview.seconds(frame.time_ns):.3f} s{flagged}:")
         turned = frame.phasors[overview.rows] * np.exp(-1j * np.angle(frame.phasors[reference]))
         page.figures(*(plots.diagram(kind, polar(turned)) for kind in plots.kinds))
 
@@ -92,7 +93,9 @@ def _harmonics(page: Page, plots: Plots, overview: Overview) -> None:
         )
     )
     page.stack([plots.harmonics(kind, harmonics) for kind in plots.kinds])
-    page.stack(plots.by_kind(spectra.thd, "{kind} THD (%)"))
+    if spectra.flagged_spans_s:
+        page.paragraph("Flagged windows are shaded: their distortion may be the disturbance's.")
+    page.stack(map(plots.shaded, plots.by_kind(spectra.thd, "{kind} THD (%)")))
 
 
 def _components(page: Page, plots: Plots, overview: Overview) -> None:
@@ -104,7 +107,7 @@ def _components(page: Page, plots: Plots, overview: Overview) -> None:
     what = "tone" if overview.plan.quality.components else "harmonic or interharmonic subgroup"
     among = f", at its strongest in {spectra.column_size} windows" * (spectra.column_size > 1)
     page.paragraph(f"Each mark is a {what}{among}. Its colour is its share of the nominal level.")
-    page.stack([plots.tones(row) for row in rows])
+    page.stack([plots.shaded(plots.tones(row)) for row in rows])
 
 
 def _events(page: Page, plots: Plots, overview: Overview) -> None:
@@ -112,7 +115,8 @@ def _events(page: Page, plots: Plots, overview: Overview) -> None:
     if not overview.plan.wiring.supplies:
         page.paragraph("There is no live voltage to judge.")
         return
-    page.paragraph(itic.caption(overview.event_count, overview.outside_count))
+    counts = overview.event_count, overview.outside_count
+    page.paragraph(itic.caption(*counts, unknown_count=overview.unknown_count))
     events = overview.worst_events()
     page.figures(
         itic.plot([(point_of(e), f"at {overview.seconds(e.time_ns):.3f} s") for e in events])
@@ -123,11 +127,12 @@ def _events(page: Page, plots: Plots, overview: Overview) -> None:
 
 
 def _event_row(event: Event, overview: Overview) -> list[str]:
+    point = point_of(event)
     return [
         event.kind,
         listed([overview.plan.channels[row].name for row in event.rows], 3),
         f"{overview.seconds(event.time_ns):.4f}",
         utc(event.time_ns / NS_PER_S),
-        f"{event.extreme_v:.6g}",
-        *point_of(event).cells,
+        f"{'≥ ' * point.clipped}{event.extreme_v:.6g}",
+        *point.cells,
     ]

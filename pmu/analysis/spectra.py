@@ -57,12 +57,15 @@ class Spectra:
         self.column_size = math.ceil(sampled_s / _WINDOW_S / _MAX_COLUMNS)
         self._reports: list[SpectrumReport] = []
         self._unplotted: list[SpectrumReport] = []  # those of the open column
+        self.flagged_spans_s: list[list[float]] = []
         self.count = 0
 
     def add(self, report: SpectrumReport) -> None:
         self._reports.append(report)
         self._unplotted.append(report)
         self.count += 1
+        if report.flags:
+            self._add_flagged(report)
         if not self.count % self.column_size:
             self._close_column()
         if len(self._reports) == _BATCH:
@@ -72,6 +75,18 @@ class Spectra:
     def finish(self) -> None:
         self._close_column()
         self._take_reports()
+
+    def _add_flagged(self, report: SpectrumReport) -> None:
+        """Spans less than a column apart are joined, which bounds their number."""
+        middle_s, half_s, spans_s = (
+            self._seconds(report),
+            report.duration_s / 2,
+            self.flagged_spans_s,
+        )
+        if spans_s and middle_s - half_s - spans_s[-1][1] < (self.column_size - 0.5) * _WINDOW_S:
+            spans_s[-1][1] = middle_s + half_s
+        else:
+            spans_s.append([middle_s - half_s, middle_s + half_s])
 
     def _take_tones(self) -> None:
         reports, self._unplotted = self._unplotted, []

@@ -2,10 +2,12 @@
 
 import csv
 import json
+import math
+import os
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +16,8 @@ from pmu.analysis.results import TOPIC_FILES, read_summary
 from pmu.archive.layout import INDEX_FILES
 from pmu.archive.page import IndexPage, Row
 from pmu.archive.task import Task
+from pmu.core.errors import InputError
+from pmu.core.records import Flag
 from pmu.formats.staging import staged
 from pmu.formats.tables import as_text, seconds
 from pmu.formats.text import listed, printable
@@ -22,7 +26,7 @@ from pmu.reporting import itic
 
 _EVENT_COLUMNS = (
     "time utc recording station kind duration extreme nominal percent itic channels "
-    "start_missed unfinished"
+    "start_missed unfinished clipped flags"
 )
 _RECORDING_COLUMNS = "recording status station start utc duration events notes"
 _MAX_TOLD_FAILURES = 10
@@ -35,12 +39,14 @@ class Totals:
     others: Counter[str]  # files of other kinds, by suffix
     failures: dict[Path, str]
     events: Counter[str] = field(default_factory=Counter)
+    clipped_events: int = 0
     analysed: int = 0
 
     def describe(self) -> list[tuple[str, str]]:
         before = f", {self.done_before} of them earlier" * bool(self.done_before)
         lines = [("Recordings", f"{self.analysed} of {self.recordings} analysed{before}")]
         events = ", ".join(f"{count} {kind}" for kind, count in self.events.most_common())
+        events += f"; {self.clipped_events} of them clipped" * bool(self.clipped_events)
         lines.append(("Events", events or "none"))
         if others := [f"{count} {suffix}" for suffix, count in self.others.most_common()]:
             lines.append(("Passed over", f"{listed(others, 6)} (not taken for recordings)"))
@@ -54,12 +60,11 @@ class Totals:
 
 
 def write_index(tasks: list[Task], totals: Totals, progress: Progress) -> None:
-    """The events are sorted in a temporary database, since they may not fit in memory."""
     with (
-        closing(sqlite3.connect("")) as store,
+        _temporary_database() as store,
         staged([tasks[0].out / name for name in INDEX_FILES], overwrite=True) as drafts,
     ):
-        store.execute("CREATE TABLE events (time, severity, outside, task, row)")
+        store.execute("CREATE TABLE events (time, severity, outside, unknown, task, row)")
         recordings = {}
         for number, task in enumerate(tasks):
             if task.name not in totals.failures:
@@ -76,31 +81,47 @@ def write_index(tasks: list[Task], totals: Totals, progress: Progress) -> None:
         by_time = store.execute("SELECT row FROM events ORDER BY time, rowid")
         _write_table(drafts[0], _EVENT_COLUMNS, (json.loads(row) for (row,) in by_time))
         _write_table(drafts[1], _RECORDING_COLUMNS, (row for _, row in sorted(recordings.items())))
-        (outside,) = store.execute("SELECT coalesce(sum(outside), 0) FROM events").fetchone()
+        counts = store.execute("SELECT total(outside), total(unknown) FROM events").fetchone()
         worst = store.execute(
             "SELECT row FROM events ORDER BY severity DESC, rowid LIMIT ?", [itic.MAX_PLOTTED]
         )
         page = IndexPage(tasks[0].archive.name, totals.describe(), tasks[0].options.report)
-        page.events([json.loads(row) for (row,) in worst], totals.events.total(), outside)
+        page.events([json.loads(row) for (row,) in worst], totals.events.total(), *map(int, counts))
         page.recordings(list(recordings.values()))
         drafts[2].write_text(page.html(), "utf-8")
 
 
+@contextmanager
+def _temporary_database() -> Iterator[sqlite3.Connection]:
+    """The events are sorted in it, since they may not fit in memory."""
+    try:
+        with closing(sqlite3.connect("")) as store:
+            yield store
+    except sqlite3.OperationalError as error:
+        folder = os.environ.get("SQLITE_TMPDIR") or os.environ.get("TMPDIR") or "/var/tmp"
+        raise InputError(f"{folder}: {error}; TMPDIR can name another") from None
+
+
 def _gather(task: Task, number: int, store: sqlite3.Connection, totals: Totals) -> Row:
-    summary, kinds = read_summary(task.folder), Counter[str]()
+    summary, kinds, clipped = read_summary(task.folder), Counter[str](), 0
     origin = {"recording": str(task.name), "station": summary["station"]}
     for event in _events(task):
         sizes = {key: event[key] for key in ("kind", "duration", "extreme", "nominal")}
         kind, duration_s, extreme_v, nominal_v = sizes.values()
         cut_short = event["start_missed"] or event["unfinished"]
-        point = itic.Point.of(kind, duration_s, extreme_v, nominal_v, cut_short)
+        flags = Flag(sum(flag for flag in Flag if flag.labels[0] in event["flags"]))
+        extreme_v = math.nan if extreme_v is None else extreme_v
+        point = itic.Point.of(kind, duration_s, extreme_v, nominal_v, cut_short, flags)
         row = origin | sizes | {"time": seconds(event["time_ns"]), "utc": utc(event["time"])}
-        row |= {"percent": round(point.percent, 3), "itic": point.verdict, "point": point}
+        row["percent"] = round(point.percent, 3) if math.isfinite(point.percent) else ""
+        row |= {"itic": point.verdict, "point": point}
+        row |= {"clipped": point.clipped, "flags": " ".join(event["flags"])}
         row |= {key: event[key] for key in ("start_missed", "unfinished")}
         row["channels"] = "; ".join(event["channels"])
-        keys = (event["time"], point.severity, point.outside, number)
-        store.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?)", [*keys, json.dumps(row)])
+        keys = (event["time"], point.severity, point.outside, point.unknown, number)
+        store.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)", [*keys, json.dumps(row)])
         kinds[point.kind] += 1
+        clipped += point.clipped
     if kinds != Counter(summary["events"]):
         raise ValueError("events are missing")
     row = origin | {"status": "ok", "start": summary["start"], "utc": utc(summary["start"])}
@@ -110,6 +131,7 @@ def _gather(task: Task, number: int, store: sqlite3.Connection, totals: Totals) 
         "notes": " ".join(summary["notes"]),
     }
     totals.events += kinds
+    totals.clipped_events += clipped
     return row
 
 

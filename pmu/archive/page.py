@@ -21,9 +21,9 @@ class IndexPage(Page):
         self._linked_file = REPORT_FILE if reports else SUMMARY_FILE
         self.facts(facts)
 
-    def events(self, worst: list[Row], count: int, outside_count: int) -> None:
+    def events(self, worst: list[Row], count: int, outside_count: int, unknown_count: int) -> None:
         self.heading("Events")
-        self.paragraph(itic.caption(count, outside_count))
+        self.paragraph(itic.caption(count, outside_count, unknown_count=unknown_count))
         points = [(itic.Point(*row["point"]), row) for row in worst]
         self.figures(itic.plot([(point, printable(row["recording"])) for point, row in points]))
         rows = [

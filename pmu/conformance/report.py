@@ -9,6 +9,7 @@ import msgspec
 
 from pmu import __version__
 from pmu.conformance.bench import BITS, Subject
+from pmu.conformance.required import omissions
 from pmu.conformance.results import Outcome, failures
 from pmu.conformance.signals import Signals
 
@@ -39,9 +40,10 @@ def conditions(subject: Subject) -> str:
 def verdict(signals: Signals, outcomes: Sequence[Outcome]) -> str:
     total = sum(test.required for test, _ in outcomes)
     suite = "quick tests (not the whole suite)" if signals.quick else "tests"
+    left = f". Not tested: {'; '.join(parts)}" if (parts := omissions(signals)) else ""
     if failed := failures(outcomes):
-        return f"FAIL: {len(failed)} of {total} {suite}: {', '.join(failed)}"
-    return f"PASS: all {total} {suite}"
+        return f"FAIL: {len(failed)} of {total} {suite}: {', '.join(failed)}{left}"
+    return f"PASS: all {total} {suite}{left}"
 
 
 def rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
@@ -83,6 +85,7 @@ def document(signals: Signals, outcomes: Sequence[Outcome]) -> dict[str, Any]:
         "simulated": True,
         "quick": signals.quick,
         "passed": not failures(outcomes),
+        "not_tested": omissions(signals),
         "tests": [_test(outcome) for outcome in outcomes],
     }
 

@@ -38,6 +38,16 @@ def required_tests(signals: Signals) -> Iterator[Test]:
     yield _latency(signals)
 
 
+def omissions(signals: Signals) -> list[str]:
+    """What the standard asks for, but these rates leave no room to test."""
+    subject, left = signals.subject, []
+    if (highest := harmonic_orders(signals, subject.nominal_hz)[-1]) < _HIGHEST_ORDER:
+        left.append(f"harmonics over order {highest}, which pass half the sample rate")
+    if subject.performance_class == "M" and not _out_of_band(signals).cases:
+        left.append("out-of-band interference, since the frame rate leaves no such band")
+    return left
+
+
 def harmonic_orders(signals: Signals, fundamental_hz: float) -> list[int]:
     """Those under half the sample rate; a converter's own filter removes the rest."""
     highest = min(

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 from pmu import __version__
 from pmu.core.channels import UNITS
 from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
-from pmu.core.records import FRAME_FLAGS, NO_FLAGS
+from pmu.core.records import FRAME_FLAGS, NO_FLAGS, Flag
 from pmu.core.utc import NS_PER_S, TimeQuality
-from pmu.formats.text import printable
+from pmu.formats.moments import utc_text
+from pmu.formats.text import listed, printable
+from pmu.history.schema import EventRow
 from pmu.outputs.state import State
 
 if TYPE_CHECKING:
@@ -82,10 +84,27 @@ def _screen(state: State) -> "Text":
             line += f"{_number(report.values.rms[row], '12.3f')} {UNITS[kind]}"
             line += f"{_number(report.values.thd_percent[row], '8.2f')} %"
         screen.append(f"{line}\n")
+    if events := [event for _, event in state.service.recent.events.copy()]:
+        latest = max(events, key=lambda event: event.end_ns)
+        screen.append(f"\nLatest event: {_describe_event(latest)}")
     totals = f"{counters.frames} frames, {counters.skipped_frames} dropped"
     totals += f"; events: {sum(state.service.events.copy().values())}"
     screen.append(f"\n{totals}; C37.118 clients: {state.clients}. Ctrl-C stops.", "dim")
     return screen
+
+
+def _describe_event(event: EventRow) -> str:
+    flags = Flag(event.flags)
+    cut = ["start missed"] * event.start_missed + ["unfinished"] * event.unfinished
+    extreme = _number(math.nan if event.extreme_v is None else event.extreme_v, ".1f")
+    parts = [
+        f"{event.kind} to {'≥ ' * (Flag.CLIPPED in flags)}{extreme} V "
+        f"for {'≥ ' * bool(cut)}{event.duration_s:.4g} s",
+        *cut,
+        *flags.labels,
+        f"on {listed(event.channel_names, 3)} from {utc_text(event.time_ns, 0)}",
+    ]
+    return printable(", ".join(parts))
 
 
 def describe_time(quality: TimeQuality) -> str:

@@ -57,7 +57,7 @@ class Point(NamedTuple):
     @property
     def unknown(self) -> bool:
         """What was measured is inside the curve, but the true extreme may not be."""
-        return self.clipped and not self.outside
+        return (self.clipped or math.isnan(self.percent)) and not self.outside
 
     @property
     def outside(self) -> bool:
@@ -66,14 +66,14 @@ class Point(NamedTuple):
             float(np.interp(at, [math.log(s) for s, _ in curve], [level for _, level in curve]))
             for curve in (_LOWER, _UPPER)
         )
-        return not low <= self.percent <= high
+        return self.percent < low or self.percent > high
 
     @property
     def cells(self) -> list[str]:
         """Under `HEADINGS`."""
         return [
             f"{'≥ ' * self.cut_short}{self.duration_s:.4g}",
-            f"{'≥ ' * self.clipped}{self.percent:.1f}",
+            "" if math.isnan(self.percent) else f"{'≥ ' * self.clipped}{self.percent:.1f}",
             self.verdict,
             ", ".join(self.flags.labels),
         ]
@@ -82,12 +82,13 @@ class Point(NamedTuple):
     def verdict(self) -> str:
         if self.outside:
             return "outside"
-        return "unknown" if self.clipped else "inside so far" if self.cut_short else "inside"
+        return "unknown" if self.unknown else "inside so far" if self.cut_short else "inside"
 
     @property
     def severity(self) -> float:
         """Those that are or may be outside the curve come first, the furthest from nominal."""
-        return (self.outside or self.clipped) + math.atan(abs(self.percent / 100 - 1)) / 2
+        change = 0 if math.isnan(self.percent) else abs(self.percent / 100 - 1)
+        return (self.outside or self.unknown) + math.atan(change) / 2
 
 
 def caption(

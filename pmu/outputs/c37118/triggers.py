@@ -22,6 +22,12 @@ class Triggers:
         if amperes := settings.current_high_a:
             currents = [row for row, each in enumerate(plan.channels) if each.kind == "current"]
             self._ceilings += [(row, amperes) for row in currents]
+        # A clipped channel has no phasor, but has passed any ceiling that its input can measure.
+        self._clipping_rows = [
+            row
+            for row, ceiling in self._ceilings
+            if math.sqrt(2) * ceiling <= plan.channels[row].full_scale
+        ]
         self._angle_rows = [*map(plan.phasor_names.index, settings.angle_between or ())]
         self._raised: Trigger | None = None
         self._raised_ns = 0
@@ -35,11 +41,14 @@ class Triggers:
         return self._raised
 
     def _cause(self, frame: PhasorFrame) -> Trigger | None:
-        """A value that is absent meets no condition."""
+        """A value that is absent meets no condition, unless it is absent for being too high."""
         settings, phasors = self._settings, frame.phasors
         if self._floors and any(abs(phasors[row]) < floor for row, floor in self._floors):
             return Trigger.MAGNITUDE_LOW
         if self._ceilings and any(abs(phasors[row]) > ceiling for row, ceiling in self._ceilings):
+            return Trigger.MAGNITUDE_HIGH
+        clipped = frame.flags and frame.flags & ~Flag.TRANSIENT == Flag.CLIPPED
+        if clipped and any(cmath.isnan(phasors[row]) for row in self._clipping_rows):
             return Trigger.MAGNITUDE_HIGH
         if settings.angle_deg:
             first, second = phasors[self._angle_rows].tolist()

@@ -50,6 +50,7 @@ class Snapshots:
             service.courtesy.give_way()
             fields[name] = make()
         records = history.waveforms.records if history else []
+        events = tuple(event for _, event in service.recent.events.copy())
         return fields | {
             "time": state.acquisition.now_ns() / NS_PER_S,
             "time_quality": state.time_quality,
@@ -67,8 +68,8 @@ class Snapshots:
             ],
             "subscribers": service.subscribers,
             "history_bytes": history and history.database_bytes + history.waveforms.size_bytes,
-            # It changes whenever the list of events does.
-            "events_mark": f"{service.events.copy().total()} {[*records[:1], *records[-1:]]}",
+            # It changes whenever the list of events does, as when an open one goes on or ends.
+            "events_mark": f"{hash(events)} {len(records)} {[*records[:1], *records[-1:]]}",
         }
 
     def events(self) -> list[Fields]:

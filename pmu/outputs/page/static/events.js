@@ -11,7 +11,9 @@ let events = [], listedMark = null, chosenKey = null, chosenPart = 0, latest = n
 let record = null, drawnAs = null, busy = false;
 
 const keyOf = (event) => `${event.time} ${event.kind} ${event.channels}`;
-const chosenEvent = () => events.find((event) => keyOf(event) === chosenKey) ?? events[0];
+// An event that is still open may spread to more channels.
+const chosenEvent = () => events.find((event) => keyOf(event) === chosenKey)
+  ?? events.find(({ time, kind }) => chosenKey?.startsWith(`${time} ${kind} `)) ?? events[0];
 
 export async function showEvents(now = latest) {
   latest = now;
@@ -48,13 +50,17 @@ function showList(now) {
   const rows = events.map((event) => {
     const nominal = event.nominal_v * (event.kind === "transient" ? Math.SQRT2 : 1);
     const seconds = event.duration_s, cut = event.start_missed || event.unfinished ? "≥ " : "";
-    const doubts = [event.origin !== now.origin && event.origin, event.time_state !== "locked" && `time ${event.time_state}`];
+    const least = event.flags.includes("clipped") && event.extreme_v !== null ? "≥ " : "";
+    const doubts = [
+      event.start_missed && "start missed", event.unfinished && "unfinished",
+      event.origin !== now.origin && event.origin, event.time_state !== "locked" && `time ${event.time_state}`,
+    ];
     return row([
       utc(event.time, 23),
       element("span", {}, styled(STYLES[event.kind] ?? "", kindOf(event)), styled("quiet", [...doubts, ...event.flags].filter(Boolean).map((text) => `, ${text}`).join(""))),
       event.channels.join(" "),
       cut + (seconds < 1 ? fixed(1000 * seconds, 0, " ms") : fixed(seconds, 2, " s")),
-      fixed(100 * (event.extreme_v ?? NaN) / nominal, 1, " %"),
+      least + fixed(100 * (event.extreme_v ?? NaN) / nominal, 1, " %"),
     ], {
       tabindex: 0,
       "aria-current": event === chosenEvent(),
@@ -85,7 +91,7 @@ async function readRecord(name) {
 
 function showRecord(now) {
   const event = chosenEvent(), place = byId("record");
-  const look = [event && keyOf(event), event?.records, record?.name, place.clientWidth, cssColour("line"), now.view, !window.Plotly].join();
+  const look = [event && keyOf(event), event?.duration_s, event?.records, record?.name, place.clientWidth, cssColour("line"), now.view, !window.Plotly].join();
   if (look === drawnAs) return;
   drawnAs = look;
   fill("record-title", event ? `${kindOf(event)} at ${utc(event.time, 23).slice(11)}${record ? "" : ": no waveform is kept"}` : "");
