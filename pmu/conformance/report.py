@@ -40,7 +40,7 @@ def conditions(subject: Subject) -> str:
 def verdict(signals: Signals, outcomes: Sequence[Outcome]) -> str:
     total = sum(test.required for test, _ in outcomes)
     suite = "quick tests (not the whole suite)" if signals.quick else "tests"
-    left = f". Not tested: {'; '.join(parts)}" if (parts := omissions(signals)) else ""
+    left = f"\n(Not tested: {'; '.join(parts)}.)" if (parts := omissions(signals)) else ""
     if failed := failures(outcomes):
         return f"FAIL: {len(failed)} of {total} {suite}: {', '.join(failed)}{left}"
     return f"PASS: all {total} {suite}{left}"

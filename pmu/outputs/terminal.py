@@ -13,6 +13,7 @@ from pmu.core.channels import UNITS
 from pmu.core.plan import DEFAULT_ESTIMATOR, Plan
 from pmu.core.records import FRAME_FLAGS, NO_FLAGS, Flag
 from pmu.core.utc import NS_PER_S, TimeQuality
+from pmu.core.wiring import phase_order_problem
 from pmu.formats.moments import utc_text
 from pmu.formats.text import listed, printable
 from pmu.history.schema import EventRow
@@ -74,6 +75,8 @@ def _screen(state: State) -> "Text":
     screen.append(f"  {_number(frame.rocof_hz_per_s, '+7.3f')} Hz/s  ")
     flags = frame.flags | (report.flags & ~FRAME_FLAGS if report else NO_FLAGS)
     screen.append(" ".join(flags.labels), "bold red")
+    if problem := phase_order_problem(state.reversed_groups):
+        screen.append(f"\n{printable(problem)}", "yellow")
 
     screen.append(f"\n\n{'':16}{'Magnitude':>14}{'Angle':>10}{'RMS':>14}{'THD':>10}\n", "dim")
     for row, (name, kind) in enumerate(plan.phasor_kinds):

@@ -3,6 +3,9 @@ import re
 
 import pytest
 
+from pmu.conformance.bench import Subject
+from pmu.conformance.report import document, verdict
+from pmu.conformance.signals import Signals
 from tests.conftest import assert_refused, pmu
 
 FAST = ("--quick", "--sample-rate", 6400)
@@ -62,3 +65,11 @@ def test_a_failure_exits_with_1_and_is_still_reported(tmp_path):
 def test_a_refusal_is_one_line_and_leaves_nothing(tmp_path, arguments, words):
     assert_refused(pmu("conformance", *arguments, "--out", tmp_path / "a"), words)
     assert not (tmp_path / "a").exists()
+
+
+def test_what_the_rates_leave_no_room_for_is_named():
+    cramped = Signals(Subject("default", "M", 50, 200, 1250), quick=True)
+    harmonics, band = document(cramped, [])["not_tested"]
+    assert "over order 12" in harmonics and "out-of-band" in band  # 13 x 50 Hz is over 625 Hz
+    assert f"(Not tested: {harmonics}; {band}.)" in verdict(cramped, [])
+    assert document(Signals(Subject("default", "M", 60, 60, 7680), True), [])["not_tested"] == []

@@ -79,6 +79,7 @@ function showHeader(now) {
     : [
       now.problem && banner("alarm", `${frame ? "FAULT" : "STALE"}: ${now.problem}.`),
       frame && !locked && banner("", `TIME NOT LOCKED (${now.time_in_words}): angles and timestamps are in doubt.`),
+      now.phase_order_problem && banner("", `CHECK THE WIRING: ${now.phase_order_problem}.`),
       now.history_problem && banner("", `NOT RECORDING: ${now.history_problem}.`),
     ];
   const origin = ORIGINS[now.origin] && banner("origin", ORIGINS[now.origin]);
