@@ -16,6 +16,7 @@ from pmu.formats.text import decode, guess_encoding, guessed_note, read_small_fi
 from pmu.formats.waveform import NO_HINTS, Hints, Progress, WaveformFile, unwatched
 
 _MAX_HEADER_BYTES = 8 * 2**20
+_LARGEST_SCALE = 1e200  # a product that overflows would pass for an overload
 _SECTION = re.compile(
     r"(?i)(?:^|(?<=[\r\n]))(?:\xef\xbb\xbf|\ufeff)?-{2,99} *file type[: ]+(CFG|INF|HDR|DAT)"
     r"[^\r\n]{0,200}(?:\r\n?|\n)"
@@ -62,6 +63,7 @@ class Comtrade(WaveformFile):
     def _chunks(self, columns: list[int]) -> Iterator[Floats]:
         analogs = [self.header.analogs[column] for column in columns]
         scales = np.array([(analog.scale, analog.offset) for analog in analogs], float)
+        scales[~(np.abs(scales) < _LARGEST_SCALE)] = np.nan
         for rows in read_rows(self._data_path, self._offset, self.header):
             yield rows.values(columns, scales)
 

@@ -82,7 +82,7 @@ class _TextRows:
         if not -_TOO_LARGE < values.min() <= values.max() < min(_MISSING_ASCII):
             # Where the declared range includes the marker, it is a value like any other.
             marked = np.isin(values, _MISSING_ASCII) & (values > maxima)
-            values[marked | ((np.abs(values) >= _TOO_LARGE) & np.isfinite(values))] = math.nan
+            values[marked | ~(np.abs(values) < _TOO_LARGE)] = math.nan
         with np.errstate(all="ignore"):
             values *= scales[:, :1]
             values += scales[:, 1:]

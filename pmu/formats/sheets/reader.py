@@ -64,6 +64,8 @@ class Sheet:
             told = 0
             for piece in pieces(file):
                 times_s, values = self._bare_rows(piece, places) or self._rows(piece, places)
+                if np.isinf(values).any() and "inf" not in piece.lower():
+                    values = np.where(np.isinf(values), np.nan, values)  # too large, no overload
                 advance(file.buffer.tell() - told)
                 told = file.buffer.tell()
                 timed = np.abs(times_s) < 1e12

@@ -91,10 +91,11 @@ async function readRecord(name) {
 
 function showRecord(now) {
   const event = chosenEvent(), place = byId("record");
-  const look = [event && keyOf(event), event?.duration_s, event?.records, record?.name, place.clientWidth, cssColour("line"), now.view, !window.Plotly].join();
+  const look = [event && keyOf(event), event?.duration_s, event?.unfinished, event?.records, record?.name, place.clientWidth, cssColour("line"), now.view, !window.Plotly].join();
   if (look === drawnAs) return;
   drawnAs = look;
-  fill("record-title", event ? `${kindOf(event)} at ${utc(event.time, 23).slice(11)}${record ? "" : ": no waveform is kept"}` : "");
+  const absent = event?.unfinished ? ": no waveform so far" : ": no waveform is kept";
+  fill("record-title", event ? `${kindOf(event)} at ${utc(event.time, 23).slice(11)}${record ? "" : absent}` : "");
   if (!record) {
     fill("record-links");
     return window.Plotly?.purge(place);
