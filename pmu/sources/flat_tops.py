@@ -17,8 +17,9 @@ _FLATTEST_POWER, _POWER_AT_LIMIT = 6, 4.5
 _MARGIN = 2
 _JUMP_SHARE = 0.2  # of the swing from lowest to highest
 _NOISE_SHARE, _NOISE_STEPS = 0.003, 16  # depths that differ by less than either are alike
-_FEW_STEPS = 2.5
-_LEAST_SHAPES = 3
+_SURGE_SHARE = 0.02  # of the swing, over the cycles before
+_FEW_STEPS, _CHANCE_STEPS = 2.5, 400
+_LEAST_SHAPES = 4
 _MOST_RUNS = 6  # that are judged in one piece: the first, and the longest
 
 
@@ -61,7 +62,7 @@ class FlatTops:
                 sharp = np.count_nonzero(near < _FEW_STEPS * step) < 2 * np.count_nonzero(near == 0)
                 self.clipped = bool(sharp) and self._has_corners(run)
             elif all(run.noise < flank[0] < math.inf for flank in run.flanks):
-                self.clipped = self._at_limit and self._is_cut_at_limit(run, cycle)
+                self.clipped = self._is_cut_briefly(run, cycle)
                 self._add_shape(run)
             if self.clipped:
                 return
@@ -80,15 +81,17 @@ class FlatTops:
         steep = [_is_steep(flank, run, power) for flank in run.flanks]
         return not all(jumps) and all(np.logical_or(jumps, steep))
 
-    def _is_cut_at_limit(self, run: _Run, cycle: float) -> bool:
-        """A file that is scaled to its peak reaches the last code too, with a sample or a pair."""
+    def _is_cut_briefly(self, run: _Run, cycle: float) -> bool:
+        """Any record reaches its highest value with a sample or a pair, so little is proof."""
         less, more = sorted(float(flank[0]) for flank in run.flanks)
-        if run.length == 2 and more > 2 * less > 16 * _NOISE_STEPS * run.step:
-            return True  # a crest that falls between two equal samples is not lopsided
         earlier = run.flanks[0][: math.ceil(1.5 * cycle)]
-        surge = len(earlier) > cycle and earlier.min() > _JUMP_SHARE / 4 * run.swing
+        surge = len(earlier) > cycle and earlier.min() > _SURGE_SHARE * run.swing
+        # A crest that falls between two equal samples is not lopsided, but for a rare chance.
+        lopsided = run.length == 2 and more > 1.2 * less > _CHANCE_STEPS * run.step
+        if lopsided and (surge or (self._at_limit and more > 2 * less)):
+            return True
         sharp = less > run.swing * (_JUMP_SHARE / 2 + 1 - math.cos(math.tau / cycle))
-        return bool(self._rated and surge and sharp)
+        return bool(self._at_limit and self._rated and surge and sharp)
 
     def _add_shape(self, run: _Run) -> None:
         """Both must be new: a dip can change the flanks' sum, and the sampling their lesser."""
@@ -117,17 +120,27 @@ def _jumps(flank: Floats, run: _Run) -> bool:
 
 def _is_steep(flank: Floats, run: _Run, power: float) -> bool:
     """It falls faster than a smooth crest could that stays within a step for the whole run."""
-    if not flank[min(max(1, run.length // 8), len(flank) - 1)] > _FEW_STEPS * run.step:
+    soon = flank[min(max(1, run.length // 8), len(flank) - 1)]
+    if not (soon > _FEW_STEPS * run.step and np.isfinite(flank[:3]).all()):
         return False
-    # If it stays on its first step down, that is the resolution.
-    held = 50 * abs(flank[1] - flank[0]) < flank[0] < _JUMP_SHARE * run.swing
-    step, half = max(run.step, flank[0] * held), (run.length - 1) / 2
+    # The first step down may be the resolution: if the wave stays on it, or it is small and the
+    # next are whole multiples of it, or bend away.
+    multiples = flank[:3] / flank[0]
+    whole = np.abs(multiples - np.rint(multiples)).max() < 0.1 and multiples.max() < 30
+    bends = flank[2] - flank[1] > 1.35 * (flank[1] - flank[0])
+    small = flank[0] < _SURGE_SHARE * run.swing
+    coarse = all(map(_stays, run.flanks)) or (small and (whole or bends))
+    step, half = max(run.step, flank[0] * coarse), (run.length - 1) / 2
     distances = {max(1, run.length // 8), max(2, run.length // 4), run.length // 2}
     return any(
         flank[distance - 1] > _MARGIN * step * (1 + distance / half) ** power
         for distance in distances
         if distance <= len(flank)
     )
+
+
+def _stays(flank: Floats) -> bool:
+    return bool(50 * abs(flank[1] - flank[0]) < flank[0])
 
 
 def _resolution(depths: Floats) -> float:

@@ -234,3 +234,13 @@ def test_a_surge_and_a_fault_stay(tmp_path):
     text, frames, *_ = load(tmp_path, 50, 4000, change)
     assert "Sample" not in text and not flagged_s(frames, "missing") and not flagged_s(frames)
     assert float(frames[73]["IA_mag"]) == approx(1000, rel=1e-3)
+
+
+@pytest.mark.parametrize(("hertz", "rate_hz"), [(50, 8333.3), (60, 15360)])
+def test_a_surge_that_leaps_from_a_crest_and_clips_is_flagged(tmp_path, hertz, rate_hz):
+    t = times(rate_hz, 0.6)
+    ringing = (t > 0.3) * np.exp(-abs(t - 0.3) / 6e-4) * np.cos(2 * np.pi * 900 * (t - 0.3))
+    values = 16_970 * np.cos(2 * np.pi * hertz * t) + 36_000 * ringing
+    text, _, [surge], _ = analysed(save(tmp_path, "csv", t, values.clip(-23_000, 23_000)))
+    assert "VA clips at +230 V;" in text
+    assert (surge["kind"], surge["extreme"], surge["flags"]) == ("transient", 230, ["clipped"])
