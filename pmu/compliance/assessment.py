@@ -129,18 +129,20 @@ def assess(
     judged = {subject: None for subject, rule in findings if rule.standard == en50160.NAME}
     supplies = [subject for subject in judged if subject.channels]
     notes = [*_notes(described, chosen, counts, limits, standards)]
-    notes += [note for subject in supplies for note in _notes_on_supply(subject)]
+    notes += dict.fromkeys(note for subject in supplies for note in _notes_on_supply(subject))
     if not all(each.outcomes for each in findings.values()):
         notes.append("Mains signalling is not judged: no day has enough 3-second values.")
     if problem := phase_order_problem([*reversed_groups]):
         notes.append(f"{problem[0].upper()}{problem[1:]}. Unbalance is judged as if it were not.")
-    if not counts:
-        whose = "recording" if recorded else "history"
-        notes.append(f"The period has no values. The {whose} has {history.extent('10s')}.")
+    if recorded and span_ns[1] - span_ns[0] < WEEK_NS:
+        notes.insert(0, "A pass takes a week. With less, a limit can only fail, or get no verdict.")
+    elif not (counts or recorded):
+        notes.append(f"The period has no values. The history has {history.extent('10s')}.")
     notes += [*(recorded.notes if recorded else []), *history.damage]
     tables = [classes.count(excursions, each, span_ns[0]) for each in supplies if all(each.bases)]
     found = [each for each in findings.values() if each.outcomes]
-    return Assessment(span_ns, described, limits, found, notes, excursions, tables, bool(counts))
+    measured = bool(counts or recorded or history.descriptions("events", *span_ns))
+    return Assessment(span_ns, described, limits, found, notes, excursions, tables, measured)
 
 
 def _main_description(history: History, counts: Mapping[Description, int]) -> Description | None:
@@ -205,5 +207,10 @@ def _notes_on_supply(subject: Subject) -> Iterator[str]:
             "Those to earth are judged: an earth fault and zero-sequence harmonics count against "
             "them, though no customer sees either."
         )
+    if subject.sources:
+        sources = ", ".join(subject.sources)
+        yield f"EN 50160 takes the line-to-line voltages: {names} come from {sources}."
+    if subject.bus_v > en50160.MEDIUM_VOLTAGE_V:
+        yield "Over 36 kV, EN 50160 has no limit on the voltage's magnitude, or on THD. †"
     if subject.bus_v > en50160.HIGH_VOLTAGE_V:
         yield f"No limits are built in for over 150 kV: {names} get those for 36 to 150 kV."

@@ -112,4 +112,4 @@ def _signalling(subject: Subject, own: En50160Limits) -> Iterator[Rule]:
             yield by_curve(quantity="signalling", high=high, lack=subject.base_lack)
         elif not subject.base_lack:  # a carrier shows as an interharmonic, or in a harmonic
             doubt = "an interharmonic is over the curve; if it is a signal, set signalling_hz"
-            yield by_curve(quantity="signalling_band", high=100, doubt=doubt, optional=True)
+            yield by_curve(quantity="signalling_band", high=1, doubt=doubt, optional=True)

@@ -69,8 +69,6 @@ def _basis(finding: Finding, assessment: Assessment) -> str:
         parts.append(f"maximum demand {bases} A" if is_current else f"nominal {bases} V")
     if subject.sources:
         parts.append(f"derived from {', '.join(subject.sources)}")
-    if finding.rule.standard == en50160.NAME and subject.bus_v > en50160.MEDIUM_VOLTAGE_V:
-        parts.append("at high voltage the standard limits neither the magnitude nor THD †")
     if subject.kind == "current" and own.short_circuit_ratio:
         parts.append(f"short-circuit ratio {own.short_circuit_ratio:g}")
     if finding.rule.standard == ieee519.NAME:
@@ -113,6 +111,11 @@ def _method(page: Page, assessment: Assessment) -> None:
         "The limits come from published summaries and instruments' manuals, not from the "
         "standards' own texts. Those that none of these could confirm are marked † as unconfirmed."
     )
+    if any(each.rule.quantity == "signalling_band" for each in assessment.findings):
+        page.paragraph(
+            "No signalling frequency was set, so mains signalling shows the interharmonic that "
+            "comes nearest to the standard's curve, from 100 Hz up."
+        )
     if any(each.rule.overridden for each in assessment.findings):
         page.paragraph("* marks a limit from the limits file, in place of the standard's.")
 

@@ -25,7 +25,8 @@ Window = Literal["day", "week", "period"]  # a period is a week at least
 class Rule:
     """In each window, `share_percent` of the values must be within the limits.
 
-    All are in percent but Plt; frequency and voltage as departures from nominal.
+    All are in percent but Plt and the signalling band, which is a multiple of its curve.
+    Frequency and voltage are departures from nominal.
     """
 
     standard: str

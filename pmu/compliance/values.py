@@ -184,7 +184,7 @@ class Values:
             orders = np.arange(LOWEST_SIGNALLING_HZ // nominal_hz, MAX_ORDER)
             limits = signalling_limit_percent((orders + 1.0) * nominal_hz) / 100
             shares = table[_AT["ih0"] + orders] / limits.astype(VALUE_TYPE)[:, None, None]
-            return np.asarray(100 * np.fmax.reduce(shares) / bases)
+            return np.asarray(np.fmax.reduce(shares) / bases)
         chosen = table[order if quantity == "harmonic" else 2 : order + 1]
         rms = np.sqrt(np.einsum("hct,hct->ct", chosen, chosen, dtype=float))
         if subject.kind == "current":

@@ -25,9 +25,9 @@ _QUANTITIES = {
     "tdd": "TDD",
     "harmonic": "Order {}",
     "signalling": "Mains signalling",
-    "signalling_band": "Mains signalling, between harmonics",
+    "signalling_band": "Mains signalling",
 }
-_UNITS = {"plt": "", "signalling_band": " % of the curve"}
+_UNITS = {"plt": "", "signalling_band": " × curve"}
 _UNITS_S = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
 _DATED_NS = 400 * DAY_NS  # a recording without a date starts at 0
 _INTERVALS = {"3s": "3 s", "10s": "10 s", "10min": "10 min", "2h": "2 h"}
@@ -109,7 +109,7 @@ def summary_rows(findings: Iterable[Finding]) -> list[list[str]]:
         if rule.quantity == "harmonic":
             title = f"Harmonics: worst, {rule.order}" if known else "Harmonics"
         elif rule.quantity == "signalling":
-            title += f", {finding.subject.reference.signalling_hz:g} Hz"
+            title = f"Signalling, {finding.subject.reference.signalling_hz:g} Hz"
         mark = " †" * (not rule.unconfirmed and any(each.rule.unconfirmed for each in group))
         head = [title + mark, statistic(rule), limit(rule), value(finding)]
         shares = map(share, (outcome.within_percent, outcome.coverage_percent))
