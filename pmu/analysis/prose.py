@@ -62,7 +62,8 @@ def describe(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ("Power", listed([f"{load} at {volts}" for load, volts in loads.items()], _MOST))
         )
     if summary["supplies"]:
-        lines.append(("Events", _describe_events(summary["events"])))
+        events, bounded = _describe_events(summary["events"]), summary.get("bounded_events")
+        lines.append(("Events", f"{events} ({_describe_events(bounded)})" if bounded else events))
     if summary.get("line_voltages"):
         lines.append(("", f"between lines: {_describe_events(summary['line_events'])}"))
     return lines + [("Note", note) for note in summary["notes"]]

@@ -9,7 +9,7 @@ import msgspec
 
 from pmu import __version__
 from pmu.core.plan import Plan
-from pmu.core.records import Event, PhasorFrame, QualityRecord, SpectrumReport
+from pmu.core.records import Event, Flag, PhasorFrame, QualityRecord, SpectrumReport
 from pmu.core.utc import NS_PER_S
 from pmu.formats.messages import FORMAT_VERSION
 from pmu.formats.text import printable
@@ -22,6 +22,7 @@ class Tally:
     frames: int = 0
     records: Counter[str] = field(default_factory=Counter)  # by topic
     events: Counter[str] = field(default_factory=Counter)  # by kind
+    bounded: Counter[str] = field(default_factory=Counter)  # events that were clipped or cut short
     line_events: Counter[str] = field(default_factory=Counter)
     in_order: Counter[int] = field(default_factory=Counter)  # windows, by three-phase group
     reversed: Counter[int] = field(default_factory=Counter)
@@ -32,6 +33,9 @@ class Tally:
     def note(self, record: QualityRecord) -> None:
         if isinstance(record, Event):
             (self.line_events if record.derived else self.events)[record.kind] += 1
+            if not record.derived:
+                self.bounded["clipped"] += Flag.CLIPPED in record.flags
+                self.bounded["cut short"] += record.start_missed or record.unfinished
         elif isinstance(record, SpectrumReport):
             for group, turned in enumerate(record.reversed_groups):
                 if not math.isnan(record.values.unbalance_percent[group, 0]):
@@ -96,6 +100,7 @@ def summarise(
             }
             for rows, sources in plan.line_voltages.supplies
         ],
+        "bounded_events": dict(+tally.bounded),
         "line_events": dict(tally.line_events),
     }
 

@@ -102,18 +102,14 @@ class Aggregator:
         sums = self._ten_minutes.saved(), self._two_hours.saved()
         classes = {row: each.saved() for row, each in self._classifiers.items()}
         psts = [each.tolist() for each in self._psts]
-        data = msgspec.msgpack.encode(
-            _Saved(_SAVED_VERSION, self._reached_ns, *sums, classes, psts)
-        )
-        return _checksum(data) + data
+        saved = _Saved(_SAVED_VERSION, self._reached_ns, *sums, classes, psts)
+        return zlib.compress(msgspec.msgpack.encode(saved), 1)  # which gives it a checksum too
 
     def resume(self, data: bytes) -> None:
         """Go on with those intervals, if the samples come in time. Unreadable ones start anew."""
-        if data[:4] != _checksum(data[4:]):
-            return
         try:
-            saved = msgspec.msgpack.decode(data[4:], type=_Saved)
-        except msgspec.DecodeError:
+            saved = msgspec.msgpack.decode(zlib.decompress(data), type=_Saved)
+        except (zlib.error, msgspec.DecodeError):
             return
         self._resumable = saved if saved.version == _SAVED_VERSION else None
 
@@ -157,10 +153,6 @@ class Aggregator:
         total, self._two_hours = self._two_hours, Sum(self._layout)
         psts, self._psts = self._psts, []
         return [_two_hour_value(total, psts, NO_FLAGS)] if total.count else []
-
-
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(4)
 
 
 def _two_hours_end(time_ns: int) -> int:

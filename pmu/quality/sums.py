@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import fields
+from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple, Self
 
@@ -19,7 +20,7 @@ from pmu.core.utc import TimeQuality, worse
 _VALUES = [field.name for field in fields(Values)]
 _ARRAYS = attrgetter(*_VALUES)
 _MEANS = ("frequency", "dc", "power", "measured", "reversed")  # the rest are root mean squares
-_SAVED_TYPE = np.dtype("<f8")
+_SAVED_TYPE = np.dtype("<f4")  # as fine as the stored values
 
 
 class Part(NamedTuple):
@@ -55,7 +56,7 @@ class Layout:
         names = ["frequency", *_VALUES, "measured", "under", "over", "signalling", "reversed"]
         self._shapes = {name: others.get(name, (count,)) for name in names}
         sizes = [*map(math.prod, self._shapes.values())]
-        self._starts = np.cumsum(sizes)[:-1]
+        self._places = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
         self.squares = np.repeat([name not in _MEANS for name in names], sizes)
 
     def part(self, report: SpectrumReport) -> Part:
@@ -72,8 +73,8 @@ class Layout:
         return Part(np.concatenate(terms, axis=None, dtype=float), *rest)
 
     def named(self, terms: Floats) -> dict[str, Floats]:
-        pieces = zip(self._shapes.items(), np.split(terms, self._starts), strict=True)
-        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+        pieces = zip(self._shapes.items(), self._places, strict=True)
+        return {name: terms[place].reshape(shape) for (name, shape), place in pieces}
 
 
 class SavedSum(msgspec.Struct):
@@ -85,7 +86,7 @@ class SavedSum(msgspec.Struct):
     totals: bytes
     weights: bytes
     pinst: bytes
-    energy: bytes
+    energy: list[list[float]]
 
 
 class Sum:
@@ -148,9 +149,12 @@ class Sum:
     def saved(self) -> SavedSum | None:
         if not self.count:
             return None
-        arrays = (self._totals, self._weights, self._pinst, self._energy)
+        with np.errstate(over="ignore"):
+            arrays = [
+                each.astype(_SAVED_TYPE) for each in (self._totals, self._weights, self._pinst)
+            ]
         head = (self.end_ns, self.count, self.duration_s, int(self.flags), self._quality)
-        return SavedSum(*head, *(each.astype(_SAVED_TYPE).tobytes() for each in arrays))
+        return SavedSum(*head, *(each.tobytes() for each in arrays), self._energy.tolist())
 
     @classmethod
     def restored(cls, layout: Layout, saved: SavedSum | None) -> Self:
@@ -166,7 +170,8 @@ class Sum:
             total._totals = array(saved.totals, len(layout.squares))
             total._weights = array(saved.weights, len(layout.squares))
             total._pinst = array(saved.pinst, layout.channel_count)
-            total._energy, total._quality = array(saved.energy, *layout.energy_shape), saved.quality
+            total._energy = np.array(saved.energy).reshape(layout.energy_shape)
+            total._quality = saved.quality
         return total
 
     def _means(self) -> Floats:

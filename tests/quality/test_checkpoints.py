@@ -111,7 +111,7 @@ def test_sums_of_other_samples_are_not_taken_up(sums):
 
 @given(st.floats(0, 1), st.integers(0, 255), st.booleans())
 def test_damaged_sums_never_stop_the_stage(sums, place, byte, cut):
-    at = round(place**4 * (len(sums) - 1))  # most often among the first, which are no floats
+    at = round(place * (len(sums) - 1))
     damaged = sums[:at] + (b"" if cut else bytes([byte]) + sums[at + 1 :])
     assert round(coverage_after(damaged, 5), 3) in {
         round(coverage_after(whole, 5), 3) for whole in (sums, b"")
