@@ -124,10 +124,12 @@ def _ends_in_a_blank_page(row: AggregateRow, description: Description) -> bool:
 
 
 @cache
-def _column_types(series: Series) -> Any:
+def _column_types(series: Series) -> type[msgspec.Struct]:
+    """As a struct, whose types msgspec works out only once."""
     hints = get_type_hints(ROW_TYPES[series])
     types = (_NARROWER.get(name) or _NARROWER.get(hint, hint) for name, hint in hints.items())
-    return tuple.__class_getitem__(tuple(types))
+    fields: list[Any] = [*zip(hints, types, strict=True)]
+    return msgspec.defstruct("Columns", fields, array_like=True)
 
 
 @cache
