@@ -195,9 +195,11 @@ def test_a_record_opens_in_an_independent_reader(state_folder, form, step):
     waveforms.write(packer(name="V,{}"), capture(START_S, samples, holdover), form, lambda: None)
     [path] = waveforms.folder.glob("*.cfg")
     record = comtrade.load(str(path), use_double_precision=True)
-    np.testing.assert_allclose(
-        record.analog, np.where(np.isinf(samples), np.nan, samples), atol=step
-    )
+    # An overloaded sample has the largest code, one step past the channel's peak.
+    overloaded = record.cfg.analog_channels[1]
+    samples[1, 9] = np.abs(np.delete(samples[1], 9)).max() + overloaded.a
+    np.testing.assert_allclose(record.analog, samples, atol=step)
+    assert [bool(each.ccbm) for each in record.cfg.analog_channels] == [0, 1, 0, 0, 0, 0]
     assert path.name == "20260302T000000_000000Z_30ms.cfg"
     assert (record.analog_channel_ids[0], record.cfg.analog_channels[0].skew) == ("V_A", 0.789)
     assert record.trigger_timestamp == datetime(2026, 3, 2, 0, 0, 0, 10_000)
