@@ -5,6 +5,7 @@ polls go over ours, which also carries the PPS and TOFF reports that it does not
 """
 
 import json
+import re
 import socket
 import threading
 from collections.abc import Iterator
@@ -22,9 +23,13 @@ from pmu.timebase.receiver import SENTENCE_DELAY_NS, GpsStatus, Mark
 
 _SILENCE_S = 2.0  # then it is polled, and after as long again given up
 _RETRY_S = 1.0
+_LEAVING_S = 0.1  # a connection that is still being made cannot be broken off
 _UNMARKED_REPORTS = 4  # in a row; a second may bring two or three
 _MAX_LINE_BYTES = 2**18
 _MAX_STAMP_AGE_NS = NS_PER_S // 2  # any more, and gpsd has stalled or the host's clock stepped
+_MAX_TPV_AGE_NS = 5 * NS_PER_S // 2
+_EARLY_NS = 10_000_000  # a u-blox stamps its fix up to a millisecond before the second
+_KERNEL_PPS = re.compile(r"/dev/pps\d+")
 _NOT_FROM_SATELLITES = {5: "dead reckoning", 8: "simulated"}  # by the TPV's status
 _WATCH = b'?WATCH={"enable":true,"json":true,"pps":true}\n'
 _POLL = b"?POLL;\n"
@@ -65,7 +70,7 @@ class Gpsd:
         if connection := self._socket:
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
-        self._thread.join()
+        self._thread.join(_LEAVING_S)
 
     def _run(self) -> None:
         address = (self._settings.address, self._settings.port)
@@ -95,14 +100,25 @@ class Gpsd:
         connection.sendall(_WATCH + _POLL)
         pulse = sentence = asked = None  # the latest of each, and the one that a poll is about
         unmarked = 0
+        streamed: tuple[int, Report] | None = None  # the latest TPV with a mode, and when it came
+        undecided: tuple[Report, Mark | None] | None = None  # a poll without one, and its mark
         for report in self._reports(connection):
             if report["class"] == "POLL":
-                self._status = self._judge(report, asked)
+                self._status = self._judge(report, asked, streamed)
+                undecided = None if any(map(self._has_mode, report["tpv"])) else (report, asked)
             elif report["class"] == "TPV":
+                if self._has_mode(report):
+                    streamed = self._clock.monotonic_ns(), report
+                    if undecided:
+                        self._status = self._judge(*undecided, streamed)
                 # Void sentences give no TOFF, and their TPV may still claim a fix.
                 unmarked += 1
                 if unmarked % _UNMARKED_REPORTS == 0:
                     connection.sendall(_POLL)
+            elif not self._is_ours(report):
+                # A pulse on a line of its own has that line's name. Our sentence must match it.
+                if report["class"] == "PPS" and _KERNEL_PPS.fullmatch(report.get("device", "")):
+                    pulse = self._mark(report) or pulse
             elif mark := self._mark(report):
                 unmarked = 0
                 pulse, sentence = (mark, sentence) if mark.pulse else (pulse, mark)
@@ -131,7 +147,7 @@ class Gpsd:
             yield from (json.loads(line) for line in lines if line.strip())
 
     def _mark(self, report: Report) -> Mark | None:
-        if report["class"] not in ("PPS", "TOFF") or not self._is_ours(report):
+        if report["class"] not in ("PPS", "TOFF"):
             return None
         now_ns, utc_ns = self._clock.monotonic_ns(), _time_ns(report, "real")
         if report["class"] == "TOFF":
@@ -141,10 +157,16 @@ class Gpsd:
             Mark(utc_ns, now_ns - age_ns, pulse=True) if 0 <= age_ns < _MAX_STAMP_AGE_NS else None
         )
 
-    def _judge(self, poll: Report, mark: Mark | None) -> GpsStatus:
+    def _judge(
+        self, poll: Report, mark: Mark | None, streamed: tuple[int, Report] | None
+    ) -> GpsStatus:
         if not (fixes := [each for each in poll["tpv"] if self._is_ours(each)]):
             return GpsStatus(f"{self.description} has no data from a receiver")
         tpv = max(fixes, key=lambda each: each.get("mode", 0))
+        # Mode 0 is "not known yet". Trimble's time packet clears the fix, and the next one has it.
+        if streamed and not tpv.get("mode"):
+            came_ns, latest = streamed
+            tpv = latest if self._clock.monotonic_ns() - came_ns < _MAX_TPV_AGE_NS else tpv
         skies = [each for each in poll["sky"] if each.get("device") == tpv.get("device")]
         fix = gpsd.GpsResponse.from_json({"active": 1, "tpv": [tpv], "sky": skies or [{}]})
         satellites = fix.sats_valid if fix.sats else None
@@ -152,24 +174,33 @@ class Gpsd:
             return GpsStatus("no fix", satellites=satellites)
         if kind := _NOT_FROM_SATELLITES.get(tpv.get("status")):
             return GpsStatus(f"the receiver's fix is {kind}", satellites=satellites)
-        height_m = float(fix.alt) if fix.mode > 2 and "alt" in tpv else None
+        height_m = _height_m(tpv) if fix.mode > 2 else None
         position = (float(fix.lat), float(fix.lon), height_m) if "lat" in tpv else None
         return GpsStatus(None, mark, satellites, position)
 
     def _is_ours(self, report: Report) -> bool:
         return self._settings.device in (None, report.get("device"))
 
+    def _has_mode(self, tpv: Report) -> bool:
+        return self._is_ours(tpv) and bool(tpv.get("mode"))
+
+
+def _height_m(tpv: Report) -> float | None:
+    """Above the WGS 84 ellipsoid, as CFG-3 wants it. An old gpsd has only the vague `alt`."""
+    height_m = tpv.get("altHAE", tpv.get("alt"))
+    return None if height_m is None else float(height_m)
+
 
 def _is_of(pulse: Mark, report: Mark) -> bool:
     """Whether the report tells of that pulse's second."""
     trails_ns = report.monotonic_ns - pulse.monotonic_ns
-    return (
-        pulse.utc_ns // NS_PER_S == report.utc_ns // NS_PER_S and trails_ns <= 2 * SENTENCE_DELAY_NS
-    )
+    seconds = {(each.utc_ns + _EARLY_NS) // NS_PER_S for each in (pulse, report)}
+    return len(seconds) == 1 and trails_ns <= 2 * SENTENCE_DELAY_NS
 
 
 def _time_ns(report: Report, clock: str) -> int:
-    seconds, nanoseconds = int(report[f"{clock}_sec"]), int(report[f"{clock}_nsec"])
-    if not (0 <= seconds < 2**32 and 0 <= nanoseconds < NS_PER_S):
+    """gpsd before 3.23.1 passes on a u-blox's signed fraction, so only the sum can be checked."""
+    time_ns = int(report[f"{clock}_sec"]) * NS_PER_S + int(report[f"{clock}_nsec"])
+    if not 0 <= time_ns < 2**32 * NS_PER_S:
         raise ValueError("no time that C37.118 can carry")
-    return seconds * NS_PER_S + nanoseconds
+    return time_ns

@@ -101,7 +101,7 @@ def test_real_gpsd_starts_late_loses_its_fix_freezes_and_dies():
         gpsd.start()
         gpsd.tell_until(lambda: not problem() and receiver.status().satellites)
         status = receiver.status()
-        assert (status.satellites, status.position) == (4, (47.5, -8.25, 410))
+        assert (status.satellites, status.position) == (4, (47.5, -8.25, 410 + 48))
         assert 0 <= gpsd.second - status.mark.utc_ns / 1e9 < 10 and not status.mark.pulse
 
         # A silent receiver: gpsd goes on calling its old fix good.
@@ -145,9 +145,9 @@ class Scripted:
     def send(self, report):
         self.client.sendall(json.dumps(report).encode() + b"\r\n")
 
-    def mark(self, kind, second, host_ns, device=DEVICE):
+    def mark(self, kind, second, host_ns, device=DEVICE, nsec=0):
         host = dict(zip(("clock_sec", "clock_nsec"), divmod(host_ns, 10**9), strict=True))
-        self.send({"class": kind, "device": device, "real_sec": second, "real_nsec": 0} | host)
+        self.send({"class": kind, "device": device, "real_sec": second, "real_nsec": nsec} | host)
 
     def close(self):
         self._listener.shutdown(socket.SHUT_RDWR)
@@ -200,6 +200,62 @@ def test_pulses_without_a_true_fix_give_no_mark(scripted, tpv, problem):
     server.mark("PPS", EPOCH_S, clock.now_ns())
     assert problem in wait_for(lambda: receiver.status().problem)
     assert receiver.status().mark is None
+
+
+@pytest.mark.parametrize(("early_s", "nsec"), [(0, -250_000), (1, 999_750_000)])
+def test_a_ublox_sentence_just_before_the_second_keeps_its_pulse(scripted, early_s, nsec):
+    server, receiver, clock = scripted()
+    server.mark("TOFF", EPOCH_S - early_s, clock.now_ns(), nsec=nsec)
+    assert wait_for(lambda: receiver.status().mark).utc_ns == EPOCH_NS - 250_000
+    server.mark("PPS", EPOCH_S + 1, clock.now_ns())
+    server.mark("TOFF", EPOCH_S + 1 - early_s, clock.now_ns(), nsec=nsec)
+    wait_for(lambda: receiver.status().mark.utc_ns > EPOCH_NS)
+    assert receiver.status().mark.pulse
+
+
+def test_a_trimble_tells_its_fix_after_the_poll(scripted):
+    server, receiver, clock = scripted()
+    server.tpv = [{"device": DEVICE, "mode": 0}]
+
+    def poll(second):
+        polls = len(server.commands)
+        server.mark("TOFF", EPOCH_S + second, clock.now_ns())
+        wait_for(lambda: len(server.commands) > polls)
+
+    poll(0)
+    wait_for(lambda: receiver.status().problem == "no fix")
+    server.send({"class": "TPV"} | FIX)
+    assert wait_for(lambda: receiver.status().mark).utc_ns == EPOCH_NS
+    poll(1)
+    wait_for(lambda: receiver.status().mark.utc_ns == EPOCH_NS + 10**9)
+    assert receiver.status().position == (47.5, -8.25, 410)
+
+    # That fix counts neither once it is old, nor against a later word.
+    clock.time_ns += 3 * 10**9
+    poll(4)
+    wait_for(lambda: receiver.status().problem == "no fix")
+    server.send({"class": "TPV"} | FIX)
+    wait_for(lambda: receiver.status().mark)
+    server.send({"class": "TPV"} | FIX | {"mode": 1})
+    wait_for(lambda: receiver.status().problem == "no fix")
+
+
+@pytest.mark.parametrize(("polled", "streamed"), [(3, 1), (1, 3)])
+def test_a_poll_that_has_a_mode_rules(scripted, polled, streamed):
+    server, receiver, clock = scripted()
+    server.tpv, before = [FIX | {"mode": polled}], receiver.status()
+    server.send({"class": "TPV"} | FIX | {"mode": streamed})
+    server.mark("TOFF", EPOCH_S, clock.now_ns())
+    wait_for(lambda: receiver.status() != before)
+    assert receiver.status().problem == (None if polled == 3 else "no fix")
+
+
+@pytest.mark.parametrize(("device", "pulse"), [("/dev/pps0", True), ("/dev/ttyS1", False)])
+def test_a_pulse_on_a_line_of_its_own_belongs_to_the_chosen_receiver(scripted, device, pulse):
+    server, receiver, clock = scripted(device=DEVICE)
+    server.mark("PPS", EPOCH_S, clock.now_ns(), device)
+    server.mark("TOFF", EPOCH_S, clock.now_ns())
+    assert wait_for(lambda: receiver.status().mark).pulse == pulse
 
 
 VALUES = st.recursive(
