@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmu.core.arrays import Floats
-from pmu.core.errors import DeviceBusyError
 from pmu.core.utc import NS_PER_S
 from pmu.driver import (
     Block,
@@ -27,8 +26,8 @@ from pmu.driver import (
 )
 from pmu.stream.block import MIN_SAMPLE_RATE_HZ
 
-from .ni_session import BUSY, Session
-from .ni_settings import NiInput, NiSettings
+from .ni_session import Session
+from .ni_settings import NiInput, NiSettings, device_of
 
 _BUFFER_S = 4
 _READ_TIMEOUT_S = 1.0
@@ -48,17 +47,31 @@ class NiDaq:
         with ExitStack() as stack, _errors(session := Session(table.get("grpc_server"), stack)):
             return session.devices()
 
+    @staticmethod
+    def expected_info(settings: NiSettings) -> SourceInfo:
+        """What the settings alone tell, for as long as the device is absent."""
+        inputs = tuple(
+            Channel(name=name, kind=entry.kind, full_scale=entry.peak)
+            for entry, name in settings.channels()
+        )
+        return SourceInfo(
+            description=" and ".join(dict.fromkeys(device_of(each.name) for each in inputs)),
+            inputs=inputs,
+            sample_rate_hz=settings.sample_rate_hz,
+            sampling=_sampling(settings),
+        )
+
     def __init__(self, settings: NiSettings, context: Context) -> None:
         self._settings, self._clock = settings, context.clock
         self._stack = ExitStack()
         with self._stack:  # the device stays free until it is started
-            self.info = self._open()
+            self.info = self._open(to_run=False)
         self._timebase = TimeBase(0, self.info.sample_rate_hz, _NO_TIME)
         self._rails = np.array([each.full_scale for each in self.info.inputs])
 
     def start(self) -> None:
         try:
-            if self._open() != self.info:
+            if self._open(to_run=True) != self.info:
                 raise DeviceError("the device is not as it was at first; restart pmu")
             with _errors(session := self._session):
                 self._task.start()
@@ -67,13 +80,13 @@ class NiDaq:
                 self._watches_lock = referenced and session.has(stream, "pll_unlocked_chans_exist")
         except InputError as error:
             self.stop()
-            raise DeviceError(str(error)) from None
+            raise error if isinstance(error, DeviceError) else DeviceError(str(error)) from None
         self._index, self._credit = 0, 0.0
         self._overloads: dict[int, int] = {}  # by row: the index at which the doubt ends
         self._started_ns = self._clock.monotonic_ns()
 
     def read(self, max_samples: int) -> Block:
-        with _errors(self._session):
+        with _errors(self._session, DeviceError):
             count = self._count(max_samples) if self._index or self._has_begun() else 0
             samples = np.empty((len(self._rails), count))
             if count:
@@ -89,14 +102,15 @@ class NiDaq:
     def stop(self) -> None:
         self._stack.close()
 
-    def _open(self) -> SourceInfo:
+    def _open(self, to_run: bool) -> SourceInfo:
         """Build the task, and commit it so that the device tells what it will really do."""
         settings = self._settings
         self._session = session = Session(settings.grpc_server, self._stack)
         from nidaqmx import constants, stream_readers
 
         with _errors(session):
-            self._task = task = session.task()
+            devices = sorted({device_of(name) for _, name in settings.channels()})
+            self._task = task = session.task(devices[0], to_run)
             added = [(e, name, _add(session, task, e, name)) for e, name in settings.channels()]
             task.timing.cfg_samp_clk_timing(
                 settings.sample_rate_hz,
@@ -114,14 +128,15 @@ class NiDaq:
 
             self._reader = stream_readers.AnalogMultiChannelReader(task.in_stream)
             self._reader.verify_array_shape = False  # it would ask the driver at every read
-            models = {name: session.model(name) for _, name, _ in added}
+            models = {name: session.model(device_of(name)) for _, name, _ in added}
             delays_s = {name: _delay_s(session, e, channel, rate_hz) for e, name, channel in added}
+            turns_s = _conversion_offsets_s(session, task, models)
             inputs = tuple(
                 Channel(
                     name=name,
                     kind=entry.kind,
                     full_scale=_RAIL_SHARE * min(channel.ai_max, -channel.ai_min),
-                    skew_s=-(delays_s[name] or 0.0),
+                    skew_s=turns_s[name] - (delays_s[name] or 0.0),
                 )
                 for entry, name, channel in added
             )
@@ -131,7 +146,7 @@ class NiDaq:
             inputs=inputs,
             sample_rate_hz=rate_hz,
             simulated=any(model.startswith("SIMULATED") for model in models.values()),
-            sampling=Sampling(pps_input=settings.pps_input, triggered=bool(settings.start_trigger)),
+            sampling=_sampling(settings),
         )
 
     def _has_begun(self) -> bool:
@@ -164,14 +179,17 @@ class NiDaq:
 
 
 @contextmanager
-def _errors(session: Session) -> Iterator[None]:
+def _errors(session: Session, kind: type[InputError] | None = None) -> Iterator[None]:
     from nidaqmx import errors
 
     try:
         yield
     except errors.Error as error:
-        kind = DeviceBusyError if getattr(error, "error_code", None) in BUSY else DeviceError
-        raise kind(session.explain(error)) from None
+        raise (kind or session.kind_of(error))(session.explain(error)) from None
+
+
+def _sampling(settings: NiSettings) -> Sampling:
+    return Sampling(pps_input=settings.pps_input, triggered=bool(settings.start_trigger))
 
 
 def _add(session: Session, task: Any, entry: NiInput, name: str) -> Any:
@@ -183,7 +201,7 @@ def _add(session: Session, task: Any, entry: NiInput, name: str) -> Any:
     channel = add(name, terminal_config=terminal, min_val=-entry.peak, max_val=entry.peak)
     # AC coupling turns the phase. The time base takes out the filter's delay, so NI must not.
     if entry.dc_coupled:
-        session.set_if_supported(channel, "ai_coupling", constants.Coupling.DC)
+        session.couple_dc(channel, device_of(name))
     session.set_if_supported(channel, "ai_remove_filter_delay", False)
     session.set_if_supported(channel, "ai_filter_delay_units", constants.DigitalWidthUnits.SECONDS)
     return channel
@@ -198,6 +216,23 @@ def _delay_s(session: Session, entry: NiInput, channel: Any, rate_hz: float) -> 
         channel.ai_filter_delay_units.name == "SAMPLE_CLOCK_PERIODS"
     )
     return float(channel.ai_filter_delay) / (rate_hz if in_samples else 1)
+
+
+def _conversion_offsets_s(session: Session, task: Any, models: dict[str, str]) -> dict[str, float]:
+    """How late each input is sampled. A multiplexed device takes them in the task's order."""
+    offsets_s = dict.fromkeys(models, 0.0)
+    devices = dict.fromkeys(map(device_of, models))
+    for device in devices:
+        names = [name for name in models if device_of(name) == device]
+        if len(names) > 1 and session.is_multiplexed(device):
+            timing = task.timing[device] if len(devices) > 1 else task.timing
+            if not (session.has(timing, "ai_conv_rate") and (rate_hz := timing.ai_conv_rate) > 0):
+                raise InputError(
+                    f"source.inputs: the {models[names[0]]} is multiplexed, and does not tell how "
+                    "far apart it converts its inputs; expected a device with simultaneous sampling"
+                )
+            offsets_s |= {name: turn / rate_hz for turn, name in enumerate(names)}
+    return offsets_s
 
 
 def _check_delays(delays_s: dict[str, float | None], models: dict[str, str], pps: bool) -> None:

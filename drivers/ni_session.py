@@ -2,22 +2,26 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from types import SimpleNamespace
 from typing import Any
 
-from pmu.driver import InputError
+from pmu.core.errors import DeviceBusyError
+from pmu.driver import DeviceError, InputError
 
-BUSY = (-50103, -200022)
+from .ni_grpc import claim_task_name, connect
 
-_CALL_TIMEOUT_S = 20  # a frozen server must not hold the daemon for ever
+_BUSY = (-50103, -200022)
+_INVALID_VALUE = -200077
 _UNSUPPORTED = (-200452, -200197)  # a property that this device or task lacks
-_UNKNOWN_NAME = (-200220, -200170)
+_UNKNOWN_DEVICE, _UNKNOWN_CHANNEL = -200220, -200170
 _CAUSES = {
     (-200279, -200361, -200010): "samples were lost to an overrun",
     (-200284,): "samples have stopped coming",
-    (-200045, -201003, -88705, -88708, -88709, -88710, -50405): "the device is unplugged or "
-    "unreachable; check its cable and power",
-    BUSY: "another program is using the device; stop it, or the pmu service",
+    (-200045, -201003, -88705, -88708, -88709, -88710, -50405, -200324): "the device is unplugged "
+    "or unreachable; check its cable and power",
+    (-201390, -201252): "the network chassis is unreachable; check its cable, power and address",
+    (-201388,): "the network chassis is not reserved for this host; reserve it in NI's software",
+    (-201420,): "another host has reserved the network chassis; release it there",
+    _BUSY: "another program is using the device; stop it, or the pmu service",
     (-200245, -200246): "the device cannot lock to its reference clock; check the 10 MHz",
 }
 
@@ -29,17 +33,21 @@ class Session:
         try:
             import nidaqmx
 
-            self._options = None
-            if server:
-                self._options = nidaqmx.GrpcSessionOptions(_connect(server, stack), "")
+            self._channel = server and connect(server, stack)
         except ImportError as error:
             raise InputError(
                 f"the package {error.name} is missing; in pmu's folder, run: pip install '.[ni]'"
             ) from None
         self._ni = nidaqmx
 
-    def task(self) -> Any:
-        task = self._ni.Task(grpc_options=self._options)
+    def task(self, device: str, to_run: bool) -> Any:
+        """A new task. On a server it replaces one that we left behind on that device."""
+        if self._server and (name := claim_task_name(self._server, device, self._stack)):
+            task = self._named_task(name)
+        elif self._server and to_run:
+            raise DeviceBusyError(_CAUSES[_BUSY])
+        else:
+            task = self._ni.Task(grpc_options=self._options())
 
         def close() -> None:
             with suppress(self._ni.errors.Error):  # a device that is gone cannot be released
@@ -48,8 +56,22 @@ class Session:
         self._stack.callback(close)
         return task
 
-    def model(self, channel: str) -> str:
-        return _model(self._system().devices[channel.partition("/")[0]])
+    def model(self, device: str) -> str:
+        return _model(self._system().devices[device])
+
+    def is_multiplexed(self, device: str) -> bool:
+        found, name = self._system().devices[device], "ai_simultaneous_sampling_supported"
+        return self.has(found, name) and not getattr(found, name)
+
+    def couple_dc(self, channel: Any, device: str) -> None:
+        """Where the device has the choice."""
+        direct = self._ni.constants.Coupling.DC
+        try:
+            self.set_if_supported(channel, "ai_coupling", direct)
+        except self._ni.errors.DaqError as error:
+            refused = error.error_code == _INVALID_VALUE
+            if not refused or direct in self._system().devices[device].ai_couplings:
+                raise
 
     def devices(self) -> list[str]:
         found = []
@@ -64,6 +86,16 @@ class Session:
 
     def set_if_supported(self, owner: Any, name: str, value: object) -> None:
         self._is_supported(lambda: setattr(owner, name, value))
+
+    def kind_of(self, error: Exception) -> type[InputError]:
+        """A `DeviceError` if waiting may mend it. A device that is unplugged loses its name."""
+        code = getattr(error, "error_code", None)
+        if code in _BUSY:
+            return DeviceBusyError
+        if isinstance(error, self._ni.errors.RpcError):
+            return InputError if error.rpc_code.name == "UNIMPLEMENTED" else DeviceError
+        known = code == _UNKNOWN_DEVICE or any(code in codes for codes in _CAUSES)
+        return DeviceError if known else InputError
 
     def explain(self, error: Exception) -> str:
         errors = self._ni.errors
@@ -81,15 +113,31 @@ class Session:
         cause = cause or " ".join(
             n for n in lines if not n.startswith(("Task Name", "Status Code"))
         )
-        if code in _UNKNOWN_NAME:
+        if code in (_UNKNOWN_DEVICE, _UNKNOWN_CHANNEL):
             with suppress(errors.Error):
                 cause += f" Devices found: {'; '.join(self.devices()) or 'none; try nilsdev'}"
         return f"{cause} (NI-DAQmx error {code})" if code else cause
 
+    def _named_task(self, name: str) -> Any:
+        behaviour = self._ni.SessionInitializationBehavior
+        new = self._options(name, initialization_behavior=behaviour.INITIALIZE_SERVER_SESSION)
+        try:
+            return self._ni.Task(name, grpc_options=new)
+        except self._ni.errors.RpcError as error:
+            if error.rpc_code.name != "ALREADY_EXISTS":
+                raise
+        old = self._options(name, initialization_behavior=behaviour.ATTACH_TO_SERVER_SESSION)
+        with suppress(self._ni.errors.DaqError):  # its device may have failed meanwhile
+            self._ni.Task(name, grpc_options=old).close()
+        return self._ni.Task(name, grpc_options=new)
+
+    def _options(self, name: str = "", **more: object) -> Any:
+        return self._ni.GrpcSessionOptions(self._channel, name, **more) if self._server else None
+
     def _system(self) -> Any:
         from nidaqmx.system import System
 
-        return System(self._options)
+        return System(self._options())
 
     def _is_supported(self, attempt: Callable[[], object]) -> bool:
         try:
@@ -103,24 +151,3 @@ class Session:
 
 def _model(device: Any) -> str:
     return f"{'SIMULATED ' if device.is_simulated else ''}{device.product_type}"
-
-
-def _connect(server: str, stack: ExitStack) -> Any:
-    import grpc
-
-    class Deadline(grpc.UnaryUnaryClientInterceptor):  # type: ignore[misc]
-        def intercept_unary_unary(self, proceed: Any, call: Any, request: Any) -> Any:
-            return proceed(
-                SimpleNamespace(**call._asdict() | {"timeout": _CALL_TIMEOUT_S}), request
-            )
-
-    # Its own connection, so that our back-off is the only one.
-    options = {
-        "enable_http_proxy": 0,
-        "use_local_subchannel_pool": 1,
-        "max_receive_message_length": -1,
-    }
-    channel = grpc.insecure_channel(
-        server, [(f"grpc.{key}", value) for key, value in options.items()]
-    )
-    return grpc.intercept_channel(stack.enter_context(channel), Deadline())

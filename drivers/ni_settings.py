@@ -11,7 +11,8 @@ from pmu.core.plan import MAX_CHANNELS
 from pmu.driver import Table
 from pmu.synth.scenario import SampleRate
 
-_CHANNELS = r"\A/?([^/,:\s]+/ai)(\d{1,3})(?::(\d{1,3}))?\Z"
+# The fourth input of the NI 9242 and 9244 is called "neutral".
+_CHANNELS = r"\A/?([^/,:\s]+)/(?:ai(\d{1,3})(?::(\d{1,3}))?|neutral)\Z"
 Peak = Annotated[float, Meta(gt=0, le=1e4)]
 Server = Annotated[
     str, Meta(pattern=r"\A[\w.\[\]:-]+:\d{1,5}\Z", description='a host and port, as "pxi:31763"')
@@ -43,9 +44,11 @@ class NiInput(Table, frozen=True, kw_only=True):
 
     @property
     def names(self) -> list[str]:
-        stem, first, last = re.findall(_CHANNELS, self.channels)[0]
+        device, first, last = re.findall(_CHANNELS, self.channels)[0]
+        if not first:
+            return [f"{device}/neutral"]
         low, high = sorted((int(first), int(last or first)))
-        return [f"{stem}{number}" for number in range(low, high + 1)]
+        return [f"{device}/ai{number}" for number in range(low, high + 1)]
 
 
 class NiSettings(Table, frozen=True, kw_only=True):
@@ -75,3 +78,7 @@ class NiSettings(Table, frozen=True, kw_only=True):
 
     def channels(self) -> list[tuple[NiInput, str]]:
         return [(entry, name) for entry in self.inputs for name in entry.names]
+
+
+def device_of(channel: str) -> str:
+    return channel.partition("/")[0]

@@ -4,6 +4,7 @@ It shares no code with the simulator. Its clock is the test's, which each read m
 """
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -32,6 +33,9 @@ class Device:
     measures: str = "voltage"
     dsa: bool = False  # any rate, a reference clock, overload detection and AC coupling
     tells_delay: bool = False
+    ac_only: bool = False
+    multiplexed: bool = False
+    convert_rate_hz: float | None = None
 
 
 def c_series():
@@ -51,6 +55,7 @@ def pxi():
 
 @dataclass
 class Task:
+    name: str
     channels: dict = field(default_factory=dict)  # each one's attributes, by name
     timing: dict = field(default_factory=dict)
     trigger: str = ""
@@ -58,11 +63,21 @@ class Task:
     position: int = 0
 
 
+def _number(channel):
+    return 3 if channel.endswith("/neutral") else int(channel.rpartition("ai")[2])
+
+
 class DaqError(Exception):
     pass
 
 
+class SessionError(Exception):
+    pass
+
+
 class FakeNi:
+    """Like NI's, it keeps a task until that is cleared. Each task reserves every device."""
+
     def __init__(self, clock, devices, mains_hz):
         self.clock, self.devices, self._mains_hz = clock, devices, mains_hz
         self.task = None
@@ -70,12 +85,16 @@ class FakeNi:
         self.read_error = None  # the next read gets this, after half its samples
         self.overloaded, self.pll_unlocked, self.pulsing = [], False, True
         self.reads, self.created_s = [], []
+        self.backplane_error_ppm = 0  # with its 10 MHz unplugged, a chassis uses its own crystal
+        self.linked, self.thawed = True, threading.Event()
+        self.thawed.set()
         self._server = grpc.server(ThreadPoolExecutor(1))
         nidaqmx_pb2_grpc.add_NiDAQmxServicer_to_server(self, self._server)
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
         self._server.start()
 
     def close(self):
+        self.thawed.set()
         self._server.stop(0).wait()
 
     def __getattr__(self, method):
@@ -84,8 +103,13 @@ class FakeNi:
         def serve(request, context):
             if not (handler := vars(FakeNi).get(f"_{method}")):
                 context.abort(grpc.StatusCode.UNIMPLEMENTED, method)
+            self.thawed.wait()
+            if not (self.linked and context.is_active()):
+                context.abort(grpc.StatusCode.UNAVAILABLE, "cut off")
             try:
                 return getattr(messages, f"{method}Response")(**handler(self, request) or {})
+            except SessionError as error:
+                context.abort(error.args[0], request.session_name)
             except DaqError as error:
                 code, *text = error.args
                 read = [("ni-samps-per-chan-read", "0")] if method == "ReadAnalogF64" else []
@@ -108,7 +132,8 @@ class FakeNi:
         return all(self._device(name).dsa for name in self.task.channels)
 
     def _true_rate_hz(self):
-        return self.task.timing[0x1344] * (1 if self.task.timing.get(0x1316) else 1 - 73e-6)
+        error_ppm = self.backplane_error_ppm if self.task.timing.get(0x1316) else -73
+        return self.task.timing[0x1344] * (1 + error_ppm * 1e-6)
 
     def _acquired(self):
         since_s = self.now_s - self.task.first_s
@@ -116,7 +141,10 @@ class FakeNi:
 
     def _samples(self, name, times_s):
         device, rate_hz = self._device(name), self._true_rate_hz()
-        attributes, number = self.task.channels[name], int(name[-1])
+        attributes, number = self.task.channels[name], _number(name)
+        if device.multiplexed:
+            own = [each for each in self.task.channels if self._device(each) is device]
+            times_s = times_s + own.index(name) / device.convert_rate_hz
         if not attributes.get(REMOVE_DELAY):
             times_s = times_s - device.delay_samples / rate_hz - device.delay_s
         if number == 3 or not device.rms:
@@ -129,13 +157,13 @@ class FakeNi:
 
     def _add(self, request, measures):
         device = self._device(name := request.physical_channel)
-        if int(name.rpartition("ai")[2]) > 3:
+        if _number(name) > 3:
             raise DaqError(UNKNOWN_CHANNEL, f"There is no {name}.")
         if measures != device.measures or request.max_val > max(device.ranges):
             raise DaqError(INVALID, "That value is not supported.", f"Maximum: {device.ranges[-1]}")
         peak = min(each for each in device.ranges if each >= request.max_val)
         self.task.channels[name] = attributes = {0x17DD: peak, 0x17DE: -peak}
-        attributes |= {COUPLING: AC} if device.dsa else {}
+        attributes |= {COUPLING: AC} if device.dsa or device.ac_only else {}
         attributes |= {DELAY_UNITS: 10304, REMOVE_DELAY: True} if device.tells_delay else {}
 
     def _get(self, request):
@@ -149,6 +177,8 @@ class FakeNi:
 
     def _set(self, request, value):
         self._get(request)
+        if request.attribute_raw == COUPLING and self._device(request.channel).ac_only:
+            raise DaqError(INVALID, "That coupling is not supported.")
         self.task.channels[request.channel][request.attribute_raw] = value
 
     def _GetSystemInfoAttributeUInt32(self, request):
@@ -163,14 +193,26 @@ class FakeNi:
         return {"value": {0x631: self._device(name).model, 0x231E: inputs}[request.attribute_raw]}
 
     def _GetDeviceAttributeBool(self, request):
-        return {"value": False}
+        simultaneous = not self._device(request.device_name).multiplexed
+        return {"value": request.attribute_raw == 0x298F and simultaneous}
+
+    def _GetDeviceAttributeInt32(self, request):
+        assert request.attribute_raw == 0x2994  # couplings: 1 is AC, and 2 DC
+        return {"value_raw": 1 if self._device(request.device_name).ac_only else 3}
 
     def _CreateTask(self, request):
+        name, attaches = request.session_name, request.initialization_behavior != 1
+        if name and self.task and self.task.name == name:
+            if not attaches:
+                raise SessionError(grpc.StatusCode.ALREADY_EXISTS)
+            return {"task": {"name": name}, "new_session_initialized": False}
+        if request.initialization_behavior == 2:
+            raise SessionError(grpc.StatusCode.FAILED_PRECONDITION)
         self.created_s.append(self.now_s)
         if self.error or self.task:
             raise DaqError(self.error or RESERVED)
-        self.task = Task()
-        return {"task": {"name": "task"}, "new_session_initialized": True}
+        self.task = Task(name)
+        return {"task": {"name": name or "task"}, "new_session_initialized": True}
 
     def _ClearTask(self, request):
         self.task = None
@@ -213,7 +255,19 @@ class FakeNi:
         self.task.timing[request.attribute_raw] = request.value
 
     def _GetTimingAttributeDouble(self, request):
+        if request.attribute_raw == 0x1848:
+            (device,) = {name.partition("/")[0] for name in self.task.channels}
+            return self._convert_rate(device)
         return {"value": self.task.timing[request.attribute_raw]}
+
+    def _GetTimingAttributeExDouble(self, request):
+        assert request.attribute_raw == 0x1848
+        return self._convert_rate(request.device_names)
+
+    def _convert_rate(self, device):
+        if (rate_hz := self._device(device).convert_rate_hz) is None:
+            raise DaqError(UNSUPPORTED)
+        return {"value": rate_hz}
 
     def _CfgDigEdgeStartTrig(self, request):
         self.task.trigger = request.trigger_source

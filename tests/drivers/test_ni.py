@@ -2,13 +2,16 @@
 
 import re
 import socket
+import subprocess
 import sys
+import threading
 from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
+from nidaqmx.error_codes import DAQmxErrors
 
-from pmu.core.errors import InputError
+from pmu.core.errors import DeviceError, InputError
 from pmu.core.records import Flag
 from pmu.sources.registry import find_devices
 from pmu.timebase.clock import HostStatus
@@ -245,3 +248,90 @@ def test_a_reload_takes_the_device_only_for_a_new_task(serve, start, reload):
         assert outcome in reload(rig, text.replace(change, "4800"))
         rig.until(lambda: rig.health()[0] == 200)
     assert server.task.timing[0x1344] == 4800
+
+
+def test_a_task_that_a_lost_link_left_on_the_server_is_replaced(tmp_path, serve):
+    server = serve(fake_ni.pxi(), 60)
+
+    def cut(time_s):
+        server.linked = not 0.5 < time_s < 1
+
+    result = run(load(tmp_path, server, SLOW_PXI), server.clock, 3, cut)
+    assert result.acquisition.supervisor.restarts and not result.frames[-1].flags
+    assert server.task is None
+
+
+def test_a_running_task_is_left_alone_until_its_process_is_killed(tmp_path, serve):
+    server = serve(fake_ni.pxi(), 60)
+    load(tmp_path, server, SLOW_PXI)
+    code = (
+        "import sys; from pathlib import Path; from pmu.config.station import load_station\n"
+        "from pmu.timebase.clock import SystemClock\n"
+        "station = load_station(Path(sys.argv[1]), SystemClock())\n"
+        "station.source.start(); print(flush=True); input()"
+    )
+    command = [sys.executable, "-c", code, tmp_path / "pmu.toml"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        assert other.stdout.readline()
+        theirs = server.task
+        with pytest.raises(InputError, match="another program is using the device"):
+            load(tmp_path, server, SLOW_PXI)
+        other.kill()
+    assert server.task is theirs is not None
+    assert not run(load(tmp_path, server, SLOW_PXI), server.clock, 1.5).frames[-1].flags
+
+
+def test_a_silent_server_fails_a_read(tmp_path, serve):
+    server = serve(fake_ni.c_series(), 50)
+    source = load(tmp_path, server, C_SERIES).source
+    source.start()
+    server.thawed.clear()
+    thaw = threading.Timer(15, server.thawed.set)  # an answer as late as this must be too late
+    thaw.start()
+    with pytest.raises(DeviceError, match="fails: Deadline Exceeded"):
+        source.read(100)
+    thaw.cancel()
+    server.thawed.set()
+    source.stop()
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_multiplexed_device_has_its_skew_taken_out_or_is_refused(tmp_path, serve, devices):
+    server = serve(fake_ni.pxi(), 60)
+    for device, rate_hz in zip(server.devices.values(), (70_000, 25_000), strict=True):
+        device.multiplexed, device.convert_rate_hz = True, rate_hz
+    text = SLOW_PXI
+    if devices == 1:
+        text = re.sub(r'(?s)\[\[source.inputs]]\nchannels = "PXI1Slot3.*?\n\n|# Shunts.*', "", text)
+    phasors = run(load(tmp_path, server, text), server.clock, 1.5).frames[-1].phasors[: 3 * devices]
+    angles_deg = np.angle(phasors / phasors[0], deg=True)
+    assert angles_deg == pytest.approx([0, -120, 120, -30, -150, 90][: 3 * devices], abs=0.003)
+
+    server.devices["PXI1Slot2"].convert_rate_hz = None
+    with pytest.raises(InputError, match="PXI-4462 is multiplexed, and does not tell"):
+        load(tmp_path, server, text)
+
+
+def test_a_neutral_input_and_a_module_without_dc_coupling_are_taken(tmp_path, serve):
+    server = serve(fake_ni.c_series(), 50)
+    server.devices["cDAQ1Mod2"].ac_only = True
+    neutral = '[[source.inputs]]\nchannels = "cDAQ1Mod1/neutral"\nrange_v = 9\nfilter_delay_s = 0'
+    inputs = load(tmp_path, server, f"{C_SERIES}\n{neutral}").source.info.inputs
+    assert len(inputs) == 8 and inputs[-1].name == "cDAQ1Mod1/neutral"
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("NETWORK_STATUS_CONNECTION_LOST", "chassis is unreachable"),
+        ("NETWORK_TARGET_UNREACHABLE", "chassis is unreachable"),
+        ("NETWORK_DEVICE_NOT_RESERVED_BY_HOST", "not reserved for this host"),
+        ("NETWORK_DEVICE_RESERVED_BY_ANOTHER_HOST", "another host has reserved"),
+        ("DEV_ABSENT_OR_UNAVAILABLE", "unplugged"),
+    ],
+)
+def test_a_chassis_that_is_away_is_named(tmp_path, serve, name, words):
+    server = serve(fake_ni.c_series(), 50)
+    server.error = DAQmxErrors[name].value
+    with pytest.raises(DeviceError, match=words):
+        load(tmp_path, server, C_SERIES)
