@@ -22,6 +22,7 @@ from pmu.driver import (
     TimeBase,
     TimeQuality,
 )
+from pmu.sources.paths import file_of
 from pmu.synth.model import Signal
 from pmu.synth.noise import CHUNK
 from pmu.synth.scenario import SampleRate, Scenario, Waveform, load_scenario
@@ -222,7 +223,8 @@ def _scenario(name: str | None, context: Context) -> Scenario:
             voltage=Waveform(rms=context.nominal_input_v or 120.0),
             current=Waveform(rms=5.0, angle_deg=-20.0),
         )
-    scenario = load_scenario(name, context.folder)
+    with file_of("source.scenario", name):
+        scenario = load_scenario(name, context.folder)
     if nominal_hz not in (None, scenario.nominal_frequency_hz):
         raise InputError(
             f"station.nominal_frequency_hz is {nominal_hz}, but the scenario {name} is for "

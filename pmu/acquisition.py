@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from pmu.config.station import Station
-from pmu.core.utc import TimeBase, TimeQuality
-from pmu.sources.supervisor import Supervisor
+from pmu.core.utc import NS_PER_S, TimeBase, TimeQuality
+from pmu.sources.supervisor import RELEASE_S, Supervisor
 from pmu.stream.block import Block
 from pmu.timebase.arrivals import Arrivals
 from pmu.timebase.clock import HostClock
@@ -17,8 +17,10 @@ from pmu.timebase.leaps import Leaps
 from pmu.timebase.methods import Method, PulseChannel, StartTrigger
 from pmu.timebase.receiver import GpsStatus
 from pmu.timebase.references import References
+from pmu.timebase.source_clock import SourceClock
 
 _SAMPLE_CLOCK = TimeQuality(state="unlocked", source="the sample clock")
+_LONGEST_TRANSFER_NS = NS_PER_S // 5
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +28,8 @@ log = logging.getLogger(__name__)
 class Acquisition:
     def __init__(self, station: Station, clock: HostClock) -> None:
         self._station, self._clock = station, clock
-        self.supervisor = Supervisor(station.source, clock)
+        self.supervisor = Supervisor(station.source, station.source_lock, clock)
+        self._source_clock = SourceClock()
         self._arrivals = Arrivals()
         self._local = TimeBase(0, station.source.info.sample_rate_hz, _SAMPLE_CLOCK)
         self._starts = 0
@@ -50,19 +53,31 @@ class Acquisition:
 
     def now_ns(self) -> int:
         """UTC, as the timestamps have it. The host's clock may be far from that."""
-        offset_ns = self.keeper.utc_offset_ns if self.keeper else None
+        offset_ns = (self.keeper or self._source_clock).utc_offset_ns
         return self._clock.now_ns() if offset_ns is None else self._clock.monotonic_ns() + offset_ns
 
-    def start(self) -> None:
+    def latency_s(self, time_ns: int) -> float:
+        """Since that timestamp. Only a host clock that agrees can show the transfer's delay."""
+        now_ns = self.now_ns()
+        if (
+            not self.keeper
+            and 0 < (ahead_ns := self._clock.now_ns() - now_ns) < _LONGEST_TRANSFER_NS
+        ):
+            now_ns += ahead_ns
+        return (now_ns - time_ns) / NS_PER_S
+
+    def start(self, retry: bool = False, wait: bool = False) -> None:
+        """As `Supervisor.start`."""
         with ExitStack() as undo:
             if receiver := self._station.timing.receiver:
                 receiver.start()
                 undo.callback(receiver.stop)
-            self.supervisor.start()
+            self.supervisor.start(retry, wait)
             undo.pop_all()
 
-    def stop(self) -> None:
-        self.supervisor.stop()
+    def stop(self, limit_s: float = RELEASE_S) -> None:
+        """Wait that long at most for the driver."""
+        self.supervisor.stop(limit_s)
         if receiver := self._station.timing.receiver:
             receiver.stop()
 
@@ -85,6 +100,8 @@ class Acquisition:
         calibration = self._station.calibration
         if self.keeper:
             return [calibration.process(block) for block in self._timed(raw, self.keeper)]
+        if not self.supervisor.lags:
+            self._source_clock.note(raw, self._clock.monotonic_ns())
         if calibration.shift_ns:
             origin_ns = raw.timebase.origin_ns + calibration.shift_ns
             raw = replace(raw, timebase=replace(raw.timebase, origin_ns=origin_ns))

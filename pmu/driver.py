@@ -58,7 +58,10 @@ class Source(Protocol):
     info: SourceInfo
 
     def __init__(self, settings: Any, context: Context) -> None:
-        """Check the settings and find the device, or raise `InputError`."""
+        """Check the settings and find the device, or raise `InputError`.
+
+        A `DeviceError` says that the device is absent, and may be waited for.
+        """
 
     def start(self) -> None:
         """Begin to acquire, or raise `DeviceError`. It may be called again after `stop`."""

@@ -16,6 +16,8 @@ from tests.conftest import ROOT, pmu, tool
 def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
     text = (ROOT / "systemd" / "pmu.service").read_text()
     assert "Type=notify" in text
+    # A kernel may refuse systemd the policy, and the unit would then never start.
+    assert "\nCPUSchedulingPolicy" not in text and "--priority 20" in text
     unit = tmp_path / "pmu.service"
     unit.write_text(text.replace("/opt/pmu/bin/pmu", f"{sys.executable} -m pmu"))
     analyze = tool("systemd-analyze")

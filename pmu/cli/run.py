@@ -1,6 +1,7 @@
 """`pmu run`."""
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -15,6 +16,8 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Other threads give way to the frame thread this soon; Python's default is 5 ms.
 _SWITCH_INTERVAL_S = 2e-4
 
+log = logging.getLogger(__name__)
+
 
 def run(
     config: Annotated[
@@ -28,12 +31,18 @@ def run(
             metavar="DIR", help="For the history. [default: $STATE_DIRECTORY or ~/.local/state/pmu]"
         ),
     ] = None,
+    priority: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Take this real-time priority, 1 to 99, if it is allowed."),
+    ] = None,
 ) -> None:
     """Run the daemon: measure, record, and serve C37.118, ZeroMQ and HTTP. SIGHUP reloads."""
     signals: set[int] = set()  # a handler may not take locks, so it only leaves word
     for number in _SIGNALS:
         signal.signal(number, lambda received, _: signals.add(received))
     check_range("--duration", duration, 1e-3, 1e9)
+    check_range("--priority", priority, 1, 99)
+    refusal = _take_priority(priority) if priority else None  # before any thread, which inherits it
 
     from pmu.config.station import load_station
     from pmu.daemon.logs import background_logging
@@ -55,10 +64,24 @@ def run(
         return signal.SIGINT in signals or signal.SIGTERM in signals
 
     folder = folder_to_write(state)
-    with background_logging(), Daemon(load_station(config, clock), clock, config, folder) as daemon:
+    with (
+        background_logging(),
+        Daemon(load_station(config, clock, may_wait=True), clock, config, folder) as daemon,
+    ):
+        if refusal:
+            log.warning("No real-time priority (%s), so frames may be late under load.", refusal)
         print(banner(daemon.state, daemon.endpoints), flush=True)
         gc.freeze()  # a sweep through every imported module would make a frame late
         with live_view(lambda: daemon.state):
             daemon.run(should_stop, duration)
     for number in _SIGNALS:  # Python restores the fatal defaults as it exits
         signal.signal(number, signal.SIG_IGN)
+
+
+def _take_priority(priority: int) -> str | None:
+    """Tell why not, if it is refused."""
+    try:
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+    except OSError as error:
+        return error.strerror
+    return None

@@ -15,6 +15,8 @@ from pmu.core.plan import Plan
 from pmu.core.sequence import FORTESCUE
 from pmu.outputs.terminal import describe_time
 from pmu.sources.registry import find_devices
+from pmu.timebase.methods import StartTrigger
+from pmu.timebase.receiver import NO_TIME
 
 Verdict = Literal["ok", "note", "FAIL"]
 
@@ -43,6 +45,7 @@ def findings(station: Station, trial: Trial) -> Iterator[Finding]:
         yield Finding("FAIL", "Source", "gave too few samples for a frame")
         return
     yield _time(trial)
+    yield from _timing_notes(station, trial)
 
     # The last frame that has a frequency, if any has.
     frame = max(reversed(trial.frames), key=lambda each: math.isfinite(each.frequency_hz))
@@ -65,7 +68,8 @@ def _gps(station: Station, trial: Trial) -> Iterator[Finding]:
             yield Finding("note", "GPS", "none, so only the host's clock numbers the seconds")
         return
     if gps.problem:
-        yield Finding("FAIL", "GPS", gps.problem)
+        hint = "; if cgps shows a fix, start gpsd with -r" if gps.problem == NO_TIME else ""
+        yield Finding("FAIL", "GPS", gps.problem + hint)
         return
     parts = [f"{receiver.description}: fix"]
     parts += [] if gps.satellites is None else [f"{gps.satellites} satellites"]
@@ -98,10 +102,24 @@ def _time(trial: Trial) -> Finding:
         return Finding("ok", "Time", text)
     if keeper and keeper.method:
         acquisition = trial.acquisition
-        if not (acquisition.gps and acquisition.gps.problem) and "," in quality.source:
+        fixed = not (acquisition.gps and acquisition.gps.problem)
+        if fixed and isinstance(keeper.method, StartTrigger) and keeper.method.drift.doubted:
+            text += "; the sample clock does not keep pace, so check the 10 MHz cable"
+        elif fixed and "," in quality.source:
             text += "; the pulse must agree with the receiver and with a synchronised host clock"
         return Finding("FAIL", "Time", text)
     return Finding("note", "Time", f"{text}; angles cannot be compared with other PMUs")
+
+
+def _timing_notes(station: Station, trial: Trial) -> Iterator[Finding]:
+    if (keeper := trial.acquisition.keeper) is None:
+        return
+    if isinstance(keeper.method, StartTrigger):
+        text = "a lost 10 MHz shows only slowly, or not at all; sample the pulse on a spare input"
+        yield Finding("note", "Trigger", text)
+    if trial.host.sntp and station.timing.receiver is None:
+        text = "its time service tells no error bound, as systemd-timesyncd does not; use chrony"
+        yield Finding("note", "Host clock", text)
 
 
 def _level(channel: Channel, trial: Trial, row: int, phasors: Complexes) -> Finding:

@@ -15,7 +15,7 @@ from pmu.core.utc import NS_PER_S
 from pmu.phasor.frames import PhasorRun
 from pmu.stream.buffer import SampleBuffer
 from pmu.stream.stage import Stage
-from pmu.timebase.clock import HostClock
+from pmu.timebase.clock import HostClock, HostStatus
 from pmu.timebase.survey import PulseSurvey
 
 _LEAST_S = 1.0  # and the span that the levels are taken over
@@ -30,6 +30,7 @@ class Trial:
     samples: Floats  # the last second, by channel
     survey: PulseSurvey
     problems: list[str]  # of the source
+    host: HostStatus
 
 
 def run_trial(station: Station, clock: HostClock, longest_s: float) -> Trial:
@@ -54,11 +55,14 @@ def run_trial(station: Station, clock: HostClock, longest_s: float) -> Trial:
                 break
             if (blocks := acquisition.read(math.ceil(_READ_S * rate_hz))) is None:
                 break
-            if problem := acquisition.supervisor.problem:
+            supervisor = acquisition.supervisor
+            if not (supervisor.starts or supervisor.failure):
+                continue  # a device may take its time to start
+            if problem := supervisor.problem:
                 problems[problem] = None
             for block in blocks:
                 frames = (frames + stage.process(block))[-mains_hz // 2 :]
                 recent.append(block.samples)
                 recent.discard_before(recent.end_index - round(_LEAST_S * rate_hz))
     samples = np.array(recent.view(recent.first_index, recent.end_index))
-    return Trial(acquisition, frames, samples, survey, list(problems))
+    return Trial(acquisition, frames, samples, survey, list(problems), clock.status())

@@ -9,6 +9,7 @@ from zmq.utils import z85
 from pmu.config.outputs import ZeromqTable
 from pmu.core.errors import InputError
 from pmu.formats.text import decode, read_small_file
+from pmu.sources.paths import file_of
 
 _MAX_FILE_BYTES = 2**20
 _KEY = re.compile(r'^\s*secret-key\s*=\s*"(\S{40})"|\A\s*(\S{40})\s*\Z', re.MULTILINE)
@@ -22,10 +23,8 @@ def read_secret_key(table: ZeromqTable, folder: Path) -> bytes | None:
         if not _is_key(key):
             raise InputError(f"outputs.zeromq.client_keys[{number}]: not a key; copy it again")
     path, name = folder / table.secret_key_file, "outputs.zeromq.secret_key_file"
-    try:
+    with file_of(name, table.secret_key_file):
         text = decode(read_small_file(path, _MAX_FILE_BYTES), errors="replace")
-    except OSError as error:
-        raise InputError(f"{name}: {path}: {error.strerror}") from None
     found = _KEY.search(text)
     if not (found and _is_key(key := found[1] or found[2])):
         raise InputError(f"{name}: {path} has no secret key; expected a .key_secret file")

@@ -47,6 +47,7 @@ class StationTable(Table, frozen=True, kw_only=True):
     longitude_deg: Annotated[float, Meta(ge=-180, le=180)] | None = None
     elevation_m: Annotated[float, Meta(ge=-1e4, le=1e4)] | None = None
     global_id: GlobalId | None = None
+    wait_for_device: bool = False
 
     def __post_init__(self) -> None:
         if (self.latitude_deg is None) != (self.longitude_deg is None):

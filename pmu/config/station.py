@@ -1,10 +1,13 @@
 """Joins the configuration to its source, and checks that the two make sense together."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pmu.calibration import Calibration, Tap
+from pmu.config.absent import AbsentSource
 from pmu.config.keys import read_secret_key
 from pmu.config.outputs import OutputsTable
 from pmu.config.schema import ChannelTable, Config
@@ -34,6 +37,17 @@ class Station:
     config: Config
     context: Context
     secret_key: bytes | None = field(repr=False)
+    source_lock: threading.Lock = field(default_factory=threading.Lock)  # held while it runs
+
+    @property
+    def waits(self) -> bool:
+        """Whether the source only stands in for a device that has not been found yet."""
+        return isinstance(self.source, AbsentSource)
+
+    @property
+    def found(self) -> Source | None:
+        """The source of the device that is waited for, once that has come."""
+        return self.source.found if isinstance(self.source, AbsentSource) else None
 
     @property
     def plan(self) -> Plan:
@@ -55,30 +69,53 @@ class Station:
         return self.source is other.source and same_tables and same_shift and same_channels
 
 
-def load_station(path: Path | None, clock: Clock, running: Station | None = None) -> Station:
-    """The source of the station that is `running` is used again, if it is still the one wanted."""
-    if path is None:
-        return _build(Config(), clock, Path(), running)
-    config = toml.load(path, Config)
+def load_station(
+    path: Path | None, clock: Clock, running: Station | None = None, may_wait: bool = False
+) -> Station:
+    """The source of the station that is `running` is used again, if it is still the one wanted.
+
+    With `may_wait` and `station.wait_for_device`, a device that is absent gets a stand-in.
+    """
+    config = toml.load(path, Config) if path else Config()
+    with _naming(path):
+        context = _context(config, clock, path.parent if path else Path())
+        same = running and (running.config.source, running.context) == (config.source, context)
+        if running and same and not running.waits:
+            station = _build(config, context, running.source)
+            return replace(station, source_lock=running.source_lock)
+        if may_wait and config.station.wait_for_device:
+            return _build(config, context, AbsentSource(config, context).or_device())
+        return _build(config, context, open_source(config.source, context))
+
+
+def with_device(path: Path | None, waiting: Station, source: Source) -> Station:
+    """The station that has been waiting, on the source that it has found."""
+    with _naming(path):
+        return _build(waiting.config, waiting.context, source)
+
+
+@contextmanager
+def _naming(path: Path | None) -> Iterator[None]:
     try:
-        return _build(config, clock, path.parent, running)
+        yield
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}" if path else str(error)) from None
 
 
-def _build(config: Config, clock: Clock, folder: Path, running: Station | None) -> Station:
+def _context(config: Config, clock: Clock, folder: Path) -> Context:
     station = config.station
     ratio = next((abs(entry.ratio) for entry in config.channels if entry.kind == "voltage"), 1.0)
-    context = Context(
+    return Context(
         clock=clock,
         folder=folder,
         nominal_frequency_hz=station.nominal_frequency_hz,
         nominal_input_v=station.nominal_voltage_v and station.nominal_voltage_v / ratio,
     )
-    if running and (running.config.source, running.context) == (config.source, context):
-        source = running.source
-    else:
-        source = open_source(config.source, context)
+
+
+def _build(whole: Config, context: Context, source: Source) -> Station:
+    config = source.checkable(whole) if isinstance(source, AbsentSource) else whole
+    station = config.station
     info = source.info
     nominal_hz = station.nominal_frequency_hz or info.nominal_frequency_hz
     if nominal_hz is None:
@@ -114,9 +151,9 @@ def _build(config: Config, clock: Clock, folder: Path, running: Station | None) 
     name = station.name or default_name
     timing = resolve_timing(config, source, context)
     streams = resolve_streams(config, name, plan, info.sample_rate_hz)
-    secret_key = read_secret_key(config.outputs.zeromq, folder)
+    secret_key = read_secret_key(config.outputs.zeromq, context.folder)
     watch = resolve_watch(config.modes, streams[0].plan)
-    return Station(name, source, timing, calibration, streams, watch, config, context, secret_key)
+    return Station(name, source, timing, calibration, streams, watch, whole, context, secret_key)
 
 
 def _channels(

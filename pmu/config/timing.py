@@ -6,6 +6,7 @@ from typing import Any
 from pmu.config.schema import Config
 from pmu.core.errors import InputError
 from pmu.driver import Context, Source
+from pmu.sources.paths import file_of
 from pmu.sources.registry import open_receiver
 from pmu.timebase.leaps import SYSTEM_LIST, read_leap_list
 from pmu.timebase.receiver import Receiver
@@ -28,7 +29,8 @@ def resolve_timing(config: Config, source: Source, context: Context) -> Timing:
             )
         return Timing(config.time, None, {})
     if name := config.time.leap_seconds_file:
-        leaps = read_leap_list(context.folder / name)
+        with file_of("time.leap_seconds_file", name):
+            leaps = read_leap_list(context.folder / name)
     else:
         leaps = read_leap_list(SYSTEM_LIST) if SYSTEM_LIST.is_file() else {}
     return Timing(config.time, _receiver(config.gps, source, context), leaps)

@@ -65,6 +65,15 @@ class Child:
         return self._process.pid if self._process else 0
 
     @property
+    def queued(self) -> bool:
+        """Whether it still waits for the child that it comes after."""
+        return self._after is not None
+
+    @property
+    def full(self) -> bool:
+        return self._items.qsize() >= self.job.max_waiting
+
+    @property
     def waited_s(self) -> float:
         since_s = self._writing_since_s
         return 0 if since_s is None else time.monotonic() - since_s
@@ -75,7 +84,7 @@ class Child:
         if self.waited_s > limit_s and not self._hung:
             self._hung = True
             self._kill()
-        if self._items.qsize() >= self.job.max_waiting:
+        if self.full:
             return False
         self._items.put(item)
         return True
@@ -97,8 +106,8 @@ class Child:
 
     def _supervise(self) -> None:
         if before := self._after:
-            self._after = None
             before.close()
+            self._after = None
         job, backoff = self.job, Backoff()
         while True:
             started_ns = time.monotonic_ns()

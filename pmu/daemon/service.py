@@ -2,14 +2,15 @@
 
 import logging
 import math
-import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Self
 
+from pmu.acquisition import Acquisition
 from pmu.config.station import Station
 from pmu.core.arrays import Floats
 from pmu.core.errors import InputError
@@ -25,6 +26,7 @@ from pmu.daemon.watchdog import Watchdog
 from pmu.daemon.worker import Worker
 from pmu.events.capture import Capture, Reach
 from pmu.formats.text import printable
+from pmu.history.clock_offset import keep_offset
 from pmu.history.schema import Description
 from pmu.modes.records import Update
 from pmu.outputs import systemd
@@ -32,6 +34,7 @@ from pmu.outputs.incidents import Incidents
 from pmu.outputs.modes import modes_message
 from pmu.outputs.state import LatestModes, Service, State, StreamState
 from pmu.outputs.status import status_message
+from pmu.sources.driver_thread import in_thread
 from pmu.timebase.clock import HostClock
 
 _LONGEST_READ_S = 0.05
@@ -56,11 +59,14 @@ class Daemon:
         settings = station.config.history
         self._recorder = Recorder(folder, settings, clock, self._service) if folder else None
         self._service.recorder = self._recorder
-        self._setup = Setup(station, clock, self._service, self._counts)
+        self._setup = Setup(station, self._service, self._counts, Acquisition(station, clock))
         self._servers = Servers(clock)
         self._reloader = Reloader(path, clock, self._servers, self._service)
         self._watchdog = Watchdog(clock, lambda: self.state)
+        self._worker: Worker | None = None  # there is none while the device is waited for
         self._modes: ModesFeed | None = None
+        self._modes_closing: Future[None] | None = None
+        self._ahead: tuple[int, Future[None]] | None = None  # of the host's clock, as last written
         self._sums: tuple[Description, bytes] | None = None  # of the latest checkpoint
 
     @property
@@ -91,15 +97,20 @@ class Daemon:
             self._counts.keep(self._setup.station.streams).result()
             if self._recorder:  # before the worker, whose last records it takes
                 stack.enter_context(self._recorder.running())
-            self._start_worker(None)
-            stack.callback(lambda: self._worker.close())
+            self._start_worker()
+            stack.callback(lambda: self._worker.close() if self._worker else None)
             self._start_modes()
             stack.callback(lambda: self._modes.close() if self._modes else None)
-            self._setup.acquisition.start()
+            self._setup.acquisition.start(retry=self._setup.station.config.station.wait_for_device)
             stack.callback(lambda: self._setup.acquisition.stop())
-            systemd.notify(
-                "READY=1", f"STATUS=Measuring: {printable(self.state.source.description)}"
+            stack.callback(self._reloader.close)
+            problem = self.state.source_problem
+            status = (
+                f"Unhealthy: {problem}"
+                if problem
+                else f"Measuring: {self.state.source.description}"
             )
+            systemd.notify("READY=1", f"STATUS={printable(status)}")
             stack.callback(systemd.notify, "STOPPING=1")
             stack.enter_context(self._watchdog.running())
 
@@ -108,10 +119,27 @@ class Daemon:
                 if not self._measure():
                     log.info("The source has ended.")
                     break
-                self._reloader.poll(self._setup, self._switch)
+                self._reloader.poll(self._setup, self._switch, self._draining)
                 before_ns, now_ns = now_ns, self._clock.monotonic_ns()
-                if (zeromq := self._servers.zeromq) and now_ns // NS_PER_S != before_ns // NS_PER_S:
-                    zeromq.send("status", status_message(self.state))
+                if now_ns // NS_PER_S != before_ns // NS_PER_S:
+                    if zeromq := self._servers.zeromq:
+                        zeromq.send("status", status_message(self.state))
+                    self._keep_clock_offset()
+
+    @property
+    def _draining(self) -> bool:
+        """Whether a process of an earlier configuration is still finishing."""
+        closing = self._modes_closing and not self._modes_closing.done()
+        return bool(closing) or any(child and child.queued for child in (self._worker, self._modes))
+
+    def _keep_clock_offset(self) -> None:
+        state, history = self.state, self._service.history
+        if not history or history.problem or state.source_problem or not state.frame:
+            return
+        ahead_s = (state.acquisition.now_ns() - self._clock.now_ns()) / NS_PER_S
+        if not self._ahead or (self._ahead[1].done() and abs(ahead_s - self._ahead[0]) > 1):
+            write = partial(keep_offset, history.folder, round(ahead_s))
+            self._ahead = round(ahead_s), in_thread("state", write)
 
     def _measure(self) -> bool:
         setup = self._setup
@@ -121,28 +149,28 @@ class Daemon:
         if (blocks := setup.acquisition.read(min(wanted, longest))) is None:
             return False
         self._service.courtesy.note_samples()
+        # Until the device has delivered, its time is not known, and nothing is kept.
+        delivered = setup.acquisition.supervisor.starts > 0
         for (stream, stage), block in product(setup.urgent_first, blocks):
             for frame in stage.process(block):
                 self._publish_frame(stream, frame)
-                if stream is setup.state.streams[0]:
+                if stream is setup.state.streams[0] and delivered:
                     self._keep_frame(frame)
         for block in blocks:
             self._service.recent.add_block(block)
-            self._service.dropped_blocks += not self._worker.offer(block)
+            if self._worker and delivered:
+                self._service.dropped_blocks += not self._worker.offer(block)
         self._watchdog.note_turn(sum(block.count for block in blocks))
         return True
 
-    def _switch(self, station: Station) -> None:
+    def _switch(self, station: Station, started: Acquisition | None) -> None:
         """Run that configuration, or else raise the error and go on with the old one."""
         old, endpoints = self._setup, self.endpoints
-        new = Setup(station, self._clock, self._service, self._counts, old)
-        restarts = new.acquisition is not old.acquisition
         with ExitStack() as undo:
-            if restarts:
-                old.acquisition.supervisor.stop()
-                undo.callback(old.acquisition.supervisor.restart, "the reload has failed")
-                new.acquisition.start()
-                undo.callback(new.acquisition.stop)
+            if started:
+                undo.callback(started.stop, 0)
+            parts = (started, None) if started else (old.acquisition, old)
+            new = Setup(station, self._service, self._counts, *parts)
             try:
                 self._servers.serve(station, new.state)
             except InputError:
@@ -150,15 +178,15 @@ class Daemon:
                 raise
             undo.pop_all()
         self._setup = new
-        if restarts:
+        if started:
             old.acquisition.stop()
             self._service.recent.blocks.clear()
         if self._recorder:
             self._recorder.settings = station.config.history
         self._counts.keep(station.streams)
         if new.state.quality is not old.state.quality:
-            self._start_worker(self._worker)
-        else:
+            self._start_worker()
+        elif self._worker:
             self._analysed[0] = new.state
             self._worker.capture(self._reach())
         if new.state.latest_modes is not old.state.latest_modes:
@@ -167,7 +195,9 @@ class Daemon:
             if (name, text) not in endpoints:
                 log.info("%s: %s", name, text)
 
-    def _start_worker(self, after: Worker | None) -> None:
+    def _start_worker(self) -> None:
+        if self._setup.station.waits:
+            return
         state, plan = self.state, self.state.plan
         # A worker's records belong to the last configuration that it served.
         self._analysed = analysed = [state]
@@ -177,7 +207,7 @@ class Daemon:
             partial(self._carried, state.packer.description),
             self._reach(),
             self._service.incidents,
-            after,
+            self._worker,
         )
         voltages = [plan.channels[row] for row in plan.wiring.supply_rows]
         if names := [printable(each.name) for each in voltages if not each.nominal_rms]:
@@ -199,11 +229,11 @@ class Daemon:
 
     def _start_modes(self) -> None:
         before, self._modes = self._modes, None
-        if watch := self._setup.station.watch:
+        if (watch := self._setup.station.watch) and not self._setup.station.waits:
             publish = partial(self._publish_modes, self.state.latest_modes)
             self._modes = ModesFeed(watch, publish, self._service.incidents, before)
         elif before:
-            threading.Thread(target=before.close, name="closing").start()
+            self._modes_closing = in_thread("closing", before.close)
         self._service.modes_process = self._modes
 
     def _publish_modes(self, latest: LatestModes, update: Update) -> None:

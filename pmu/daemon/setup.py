@@ -13,7 +13,6 @@ from pmu.history.schema import Origin
 from pmu.outputs.state import Latest, LatestModes, Service, State, StreamState
 from pmu.pipeline import Pipeline
 from pmu.stream.stage import Stage
-from pmu.timebase.clock import HostClock
 
 
 class Setup:
@@ -22,14 +21,14 @@ class Setup:
     def __init__(
         self,
         station: Station,
-        clock: HostClock,
         service: Service,
         counts: ChangeCounts,
-        before: "Setup | None" = None,
+        acquisition: Acquisition,
+        kept: "Setup | None" = None,
     ) -> None:
+        """`kept` is the setup before, if that has the same acquisition."""
         self.station, plan, source = station, station.plan, station.source.info
-        kept = before if before and station.samples_like(before.station) else None
-        self.acquisition: Acquisition = kept.acquisition if kept else Acquisition(station, clock)
+        self.acquisition = acquisition
 
         streams, stages = [], []
         for number, settings in enumerate(station.streams):

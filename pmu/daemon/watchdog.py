@@ -12,6 +12,7 @@ from pmu.timebase.clock import Clock
 
 _LONGEST_TICK_S = 0.5
 _STALL_S = 2
+_HUNG_S = 300  # in one call; only a new process can get the device back from such a driver
 
 
 class Watchdog:
@@ -22,7 +23,7 @@ class Watchdog:
         self._interval_s = systemd.watchdog_interval_s()
         self._turned_ns = clock.monotonic_ns()
         self._samples = self._samples_told = 0
-        self._status = ""
+        self._status, self._blocked = "", False
 
     def note_turn(self, samples: int) -> None:
         """The frame thread has been round its loop, and the stages have had that many samples."""
@@ -55,9 +56,14 @@ class Watchdog:
             service.stalled = True
             message = f"The pipeline has stood still for over {_STALL_S} s."
             service.incidents.note("pipeline_stalled", message)
+        blocked_s = state.acquisition.supervisor.blocked_s
+        if blocked_s > _STALL_S and not self._blocked:
+            message = f"The driver has not answered for over {_STALL_S} s."
+            service.incidents.note("pipeline_stalled", message, "driver")
+        self._blocked = blocked_s > _STALL_S
 
-        news = []
-        if self._interval_s and (samples := self._samples) != self._samples_told:
+        news, samples = [], self._samples
+        if self._interval_s and samples != self._samples_told and blocked_s < _HUNG_S:
             self._samples_told = samples
             news.append("WATCHDOG=1")
         if (status := status_line(state)) != self._status:

@@ -74,6 +74,12 @@ class Process(Protocol):
 
 class WorkerProcess(Process, Protocol):
     @property
+    def queued(self) -> bool: ...
+
+    @property
+    def full(self) -> bool: ...
+
+    @property
     def problem(self) -> str | None: ...
 
 
@@ -166,7 +172,7 @@ class StreamState:
     def count_frame(self, frame: PhasorFrame) -> int:
         """Note a frame that the outputs have just been given; tell how many it skipped."""
         counters = self.counters
-        latency_s = (self.acquisition.now_ns() - frame.time_ns) / NS_PER_S
+        latency_s = self.acquisition.latency_s(frame.time_ns)
         counters.latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
         counters.latency_sum_s += latency_s
         counters.late_frames += latency_s > self.latency_limit_s
@@ -216,7 +222,9 @@ class State:
                 return "no recent frame"
             if Flag.MISSING in frame.flags and np.isnan(frame.phasors).all():
                 return "the samples are missing"
-        return self.service.worker.problem if self.service.worker else None
+        if (worker := self.service.worker) and worker.queued and worker.full:
+            return "the power-quality process is being replaced, and misses samples"
+        return worker.problem if worker else None
 
     @property
     def source_problem(self) -> str | None:
@@ -254,7 +262,8 @@ class State:
         if (aggregate := self.quality.aggregates.get(origin)) is None:
             return None
         age_ns = self.acquisition.now_ns() - aggregate.time_ns
-        return aggregate if age_ns < _INTERVALS_S[origin] * NS_PER_S + _FRESH_NS else None
+        fresh = -_FRESH_NS < age_ns < _INTERVALS_S[origin] * NS_PER_S + _FRESH_NS
+        return aggregate if fresh else None
 
     @property
     def reversed_groups(self) -> list[str]:

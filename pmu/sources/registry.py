@@ -4,19 +4,25 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from pmu.core.errors import InputError
-from pmu.driver import Context, Source
+from pmu.driver import Context, Source, Table
 from pmu.formats.toml import convert
 from pmu.timebase.receiver import Receiver
 
 
+def find_driver(table: dict[str, Any]) -> tuple[type[Source], Table]:
+    """The driver that the `[source]` table names, and its settings."""
+    return _find("pmu.drivers", "source", {"driver": "simulated"} | table)
+
+
 def open_source(table: dict[str, Any], context: Context) -> Source:
     """Build the source that the `[source]` table describes."""
-    source: Source = _open("pmu.drivers", "source", {"driver": "simulated"} | table, context)
-    return source
+    driver, settings = find_driver(table)
+    return driver(settings, context)
 
 
 def open_receiver(table: dict[str, Any], context: Context) -> Receiver:
-    receiver: Receiver = _open("pmu.receivers", "gps", {"driver": "gpsd"} | table, context)
+    driver, settings = _find("pmu.receivers", "gps", {"driver": "gpsd"} | table)
+    receiver: Receiver = driver(settings, context)
     return receiver
 
 
@@ -33,7 +39,7 @@ def find_devices(table: dict[str, Any]) -> list[str]:
     return found
 
 
-def _open(group: str, key: str, settings: dict[str, Any], context: Context) -> Any:
+def _find(group: str, key: str, settings: dict[str, Any]) -> tuple[Any, Table]:
     name = settings.pop("driver")
     installed = {point.name: point for point in entry_points(group=group)}
     if not isinstance(name, str) or name not in installed:
@@ -43,4 +49,4 @@ def _open(group: str, key: str, settings: dict[str, Any], context: Context) -> A
         driver = installed[name].load()
     except ImportError as error:
         raise InputError(f'{key}.driver: "{name}" cannot be loaded: {error}') from None
-    return driver(convert(settings, driver.Settings, key), context)
+    return driver, convert(settings, driver.Settings, key)

@@ -12,6 +12,7 @@ from pmu.core.errors import InputError
 from pmu.core.utc import NS_PER_S
 from pmu.driver import Block, Context, SourceInfo, Table, TimeQuality
 from pmu.formats.waveform import DateOrder
+from pmu.sources.paths import file_of
 from pmu.sources.reading import Reading
 from pmu.sources.recording import Recording
 from pmu.timebase.clock import wait_for_samples
@@ -42,7 +43,8 @@ class Replay:
         path = context.folder / settings.path
         try:
             reading = Reading(**{key.name: getattr(settings, key.name) for key in fields(Reading)})
-            self._recording = Recording(path, context.nominal_frequency_hz, reading)
+            with file_of("source.path", settings.path):
+                self._recording = Recording(path, context.nominal_frequency_hz, reading)
         except InputError as error:
             raise InputError(_with_keys(str(error))) from None
         for note in self._recording.notes:

@@ -1,8 +1,10 @@
-"""Keeps a source running. While it is down, its samples go on as missing ones."""
+"""Keeps a source running. While it is down or silent, its samples go on as missing ones."""
 
 import logging
 import math
-from contextlib import suppress
+import threading
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,121 +12,228 @@ from pmu.core.backoff import Backoff
 from pmu.core.utc import NS_PER_S, timebase_through
 from pmu.driver import Block, Clock, DeviceError, Source, TimeBase, TimeQuality
 from pmu.formats.text import printable
+from pmu.sources.driver_thread import DriverThread, happens_by, is_done_within
+from pmu.stream.block import cut
 from pmu.timebase.clock import SteadyClock, wait_for_samples
 
-_LONGEST_FILL_S = 2  # a longer stall leaves a gap
+_LONGEST_FILL_S = 2  # a longer stall of our own leaves a gap
 _LONGEST_SILENCE_S, _LONGEST_START_S = 3, 60  # the second is before the first sample
+_OVERDUE_NS = 14 * NS_PER_S // 10  # samples that are later than this count as missing
+_BRIEF_S = 0.25  # the wait for a driver that is in trouble already
+RELEASE_S = 3  # the wait for a driver's `stop`, where no frame depends on it
+_NO_ANSWER = "the device does not answer; the driver may hang"
 _UNKNOWN = TimeQuality(state="unlocked", source="the host clock")
 
 log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    """The index goes on across restarts, at the pace of the host's clock."""
+    """The index goes on across restarts, at the pace of the host's clock.
 
-    def __init__(self, source: Source, clock: Clock) -> None:
-        self._source, self._clock = source, SteadyClock(clock)
+    Whatever the driver does, `start`, `read` and `restart` return within 2 s.
+    """
+
+    def __init__(self, source: Source, lock: threading.Lock, clock: Clock) -> None:
+        """`lock` is shared by all that drive this source."""
+        self._source, self._lock, self._clock = source, lock, SteadyClock(clock)
         self._rate_hz = source.info.sample_rate_hz
-        self._retry_ns: int | None = None  # None while the device is started
+        self._driver: DriverThread | None = None  # None while the device is stopped
+        self._stopped: DriverThread | None = None  # the last, which may not have ended yet
+        self._must_start = False  # if this start fails, it is not tried again
+        self._retry_ns: float = math.inf
         self._backoff, self._started_ns = Backoff(), 0
         self._shift: int | None = None  # from the device's index to ours; None until it delivers
         self._first: Block | None = None  # of a restart, behind the fill that leads up to it
         self._last: Block | None = None
-        self._silent_ns: int | None = None  # since when reads have been empty
+        self._read_ns = 0  # when that was given
+        self._locked_ns: int | None = None  # when the device's own time last was
+        self._silent_ns: int | None = None  # since when reads have brought nothing
+        self._overdue = False
+        self._late = False  # the read that is under way has outlasted the wait for it
         self._paced = TimeBase(0, self._rate_hz, _UNKNOWN)
-        self.problem: str | None = None  # why no samples come
+        self.failure: str | None = None  # why the device was stopped, until it delivers again
         self.restarts = 0
         self.starts = 0  # that have delivered
 
-    def start(self) -> None:
-        self._source.start()
-        self._started_ns, self._silent_ns = self._clock.now_ns(), None
+    @property
+    def problem(self) -> str | None:
+        """Why no samples come."""
+        if self.failure or not self._overdue:
+            return self.failure
+        return _NO_ANSWER if self._late else "no samples come"
 
-    def stop(self) -> None:
-        if self._retry_ns is None:
-            self._retry_ns = 0
-            with suppress(DeviceError):
-                self._source.stop()
+    @property
+    def blocked_s(self) -> float:
+        """For how long the driver has been in one call."""
+        now_ns = self._clock.now_ns()
+        since_ns = [each and each.busy_since_ns for each in (self._stopped, self._driver)]
+        return (now_ns - min(each or now_ns for each in since_ns)) / NS_PER_S
+
+    @property
+    def lags(self) -> bool:
+        """Whether the missing samples are held back, since the real ones may still come."""
+        return self._overdue and self._shift is not None
+
+    def start(self, retry: bool = False, wait: bool = False) -> None:
+        """With `retry`, an absent device is tried again. Otherwise its error is raised.
+
+        If the start is slow, `read` raises that; or with `wait` this does, and takes the time.
+        """
+        started = self._begin().started
+        self._must_start = not retry
+        if wait and not is_done_within(started, _LONGEST_START_S):
+            self.stop(0)
+            raise DeviceError(_NO_ANSWER)
+        if happens_by(
+            partial(is_done_within, started), self._clock, self._started_ns + _OVERDUE_NS
+        ):
+            error = started.exception()
+            if retry and isinstance(error, DeviceError):
+                self.restart(str(error))
+            elif error:
+                self.stop()
+                raise error
+
+    def stop(self, limit_s: float = RELEASE_S) -> None:
+        if driver := self._driver:
+            driver.stop()
+            driver.join(0 if self._late else limit_s)
+            self._driver, self._stopped, self._late = None, driver, False
+        self._retry_ns, self._must_start = math.inf, False
+
+    def wait_until_stopped(self) -> None:
+        if self._stopped:
+            self._stopped.join(RELEASE_S)
+
+    def suspend(self, reason: str) -> None:
+        """Stop the device, and leave it so until `restart`."""
+        self.stop(_BRIEF_S)
+        self._begin_fill()
+        self.failure, self._shift, self._first, self._overdue = reason, None, None, False
 
     def restart(self, reason: str) -> None:
         """Stop the device, and start it again after a pause that doubles with each failure."""
-        self.stop()
-        now_ns, last = self._clock.now_ns(), self._last
-        pause_ns = self._backoff.pause_ns(now_ns - self._started_ns if self.problem is None else 0)
-        if self.problem is None:
-            if last is None:
-                self._paced = TimeBase(now_ns, self._rate_hz, _UNKNOWN)
-                self._last = self._missing(0, 0, self._paced)
-            else:
-                self._paced = timebase_through(
-                    last.end_index, self._read_ns, self._rate_hz, _UNKNOWN
-                )
-        if reason != self.problem:
+        ran_ns = self._clock.now_ns() - self._started_ns if self.failure is None else 0
+        if reason != self.failure:
             log.warning("Restarting the source: %s", printable(reason))
-        self.problem, self._shift, self._retry_ns = reason, None, now_ns + pause_ns
+        self.suspend(reason)
+        self._retry_ns = self._clock.now_ns() + self._backoff.pause_ns(ran_ns)
 
     def read(self, max_samples: int) -> Block | None:
         if (block := self._first) is not None:
-            self._first, self.problem = None, None
+            self._first, self.failure, self._overdue = None, None, False
             self.starts += 1
             log.info("The source is back.")
         elif (block := self._next(max_samples)) is None:
             return None
         if block.count:
             self._last, self._read_ns = block, self._clock.now_ns()
+            if block.timebase.quality.locked:
+                self._locked_ns = self._read_ns
         return block
 
-    def _next(self, max_samples: int) -> Block | None:
-        try:
-            if self._retry_ns is not None and self._clock.now_ns() >= self._retry_ns:
-                self._retry_ns = None
-                self.restarts += 1
-                self.start()
-            if self._retry_ns is None:
-                block = self._source.read(max_samples)
-                self._check_flow(block)
-                if block is None or self.problem is None:
-                    return block and self._moved(block)
-                return self._rejoin(block) if block.count else self._fill(None)
-        except DeviceError as error:
-            self.restart(str(error))
-        return self._fill(max_samples)
+    def _begin(self) -> DriverThread:
+        self._started_ns = self._silent_ns = self._clock.now_ns()
+        self._driver = DriverThread(self._source, self._lock, self._clock)
+        return self._driver
 
-    def _check_flow(self, block: Block | None) -> None:
-        """A device can fall silent without any error."""
-        if block is None or block.count:
-            self._silent_ns = None
-            return
+    def _next(self, max_samples: int) -> Block | None:
         now_ns = self._clock.now_ns()
+        if now_ns >= self._retry_ns and self._driver is None:
+            self.restarts += 1
+            self._begin()
+        if (driver := self._driver) is None:
+            return self._fill(max_samples)
+        try:
+            if not self._ask(driver, max_samples, now_ns):
+                self._check_silence(driver, late=True)
+                return self._fill(max_samples)
+            if (block := driver.answer()) is None:
+                return None
+            if not block.count:
+                self._check_silence(driver)
+                return self._fill(None) if self.problem else block
+        except DeviceError as error:
+            if self._must_start and driver.started.exception():
+                raise
+            self.restart(str(error))
+            return self._fill(max_samples)
+        self._silent_ns = None
+        return self._accept(block)
+
+    def _ask(self, driver: DriverThread, max_samples: int, now_ns: int) -> bool:
+        """Whether the driver has answered. A late answer is looked for again next time."""
+        if self._late:
+            self._late = not driver.answers_within(0)
+            return not self._late
         self._silent_ns = self._silent_ns or now_ns
+        until_ns = self._silent_ns + _OVERDUE_NS
+        if self.problem:
+            until_ns = now_ns + round(_BRIEF_S * NS_PER_S)
+        driver.ask(max_samples)
+        behind = (
+            self.problem and self._stopped and self._stopped.busy_since_ns
+        )  # the last run, which hangs
+        self._late = bool(behind) or not happens_by(driver.answers_within, self._clock, until_ns)
+        return not self._late
+
+    def _check_silence(self, driver: DriverThread, late: bool = False) -> None:
+        """A device can fall silent without any error."""
+        now_ns = self._clock.now_ns()
+        silent_ns = now_ns - (self._silent_ns or now_ns)
+        if (late or silent_ns >= _OVERDUE_NS) and not self.problem:
+            self._begin_fill()
+            self._overdue = True
         limit_s = _LONGEST_START_S if self._shift is None else _LONGEST_SILENCE_S
-        if now_ns - self._silent_ns > limit_s * NS_PER_S:
-            raise DeviceError(f"no samples have come for {limit_s} s")
+        if not driver.started.done():
+            self._silent_ns = now_ns  # another start would only queue behind this one
+        elif silent_ns > limit_s * NS_PER_S:
+            silence = f"no samples have come for {limit_s} s"
+            raise DeviceError(_NO_ANSWER if late else silence)
+
+    def _accept(self, block: Block) -> Block:
+        if self._shift is None and self.problem:
+            fill = self._fill(None, block.count)
+            self._shift = fill.end_index - block.first_index
+            self._first = self._moved(block)
+            return fill
+        if self._shift is None:
+            self._shift, self.starts = 0, self.starts + 1
+        block = self._moved(block)
+        if self._overdue and self._last:  # what has been given as missing stays so
+            block = cut(block, max(block.first_index, self._last.end_index), block.end_index)
+            self._overdue = not block.count
+        return block
 
     def _moved(self, block: Block) -> Block:
-        if self._shift is None and block.count:
-            self._shift, self.starts = 0, self.starts + 1
         if not self._shift:
             return block
         origin_ns = block.timebase.time_ns(-self._shift)
         timebase = TimeBase(origin_ns, block.timebase.sample_rate_hz, block.timebase.quality)
         return Block(block.first_index + self._shift, block.samples, timebase)
 
-    def _rejoin(self, first: Block) -> Block:
-        fill = self._fill(None, first.count)
-        self._shift = fill.end_index - first.first_index
-        self._first = self._moved(first)
-        return fill
+    def _begin_fill(self) -> None:
+        """Set the pace of the missing samples, unless they run already."""
+        if self._last is None:
+            self._paced = TimeBase(self._clock.now_ns(), self._rate_hz, _UNKNOWN)
+            self._last = self._missing(0, 0, self._paced)
+        elif not self.problem:
+            index = self._last.end_index
+            self._paced = timebase_through(index, self._read_ns, self._rate_hz, _UNKNOWN)
 
     def _fill(self, max_samples: int | None, spared: int = 0) -> Block:
         """Wait for that many missing samples; or with None, give those that are due by now."""
         assert self._last is not None
-        index, timebase = self._last.end_index, self._last.timebase
-        due = self._paced.position(self._clock.now_ns())[0] - spared - index
+        now_ns, index = self._clock.now_ns(), self._last.end_index
+        spared += round(_OVERDUE_NS / NS_PER_S * self._rate_hz) if self.lags else 0
+        due = self._paced.position(now_ns)[0] - spared - index
         if due > _LONGEST_FILL_S * self._rate_hz:
             index, due = index + due - 1, 1
         if max_samples is not None:
-            due = wait_for_samples(self._clock, self._paced, index, max(max_samples, due))
+            due = wait_for_samples(self._clock, self._paced, index + spared, max(max_samples, due))
+        # Only the host's clock counts these samples, so the device's lock does not hold for them.
+        unlocked_s = self._locked_ns and (now_ns - self._locked_ns) // NS_PER_S
+        timebase = replace(self._last.timebase, quality=replace(_UNKNOWN, unlocked_s=unlocked_s))
         return self._missing(index, max(due, 0), timebase)
 
     def _missing(self, index: int, count: int, timebase: TimeBase) -> Block:

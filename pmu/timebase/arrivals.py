@@ -24,6 +24,11 @@ class Arrivals:
         """Whether there have been reads enough for one to have been prompt."""
         return len(self._promptest) > 2
 
+    @property
+    def promptest(self) -> tuple[int, int] | None:
+        """Of the last whole second: the read's time by the sample clock, and its lag."""
+        return self._promptest[-2] if len(self._promptest) > 1 else None
+
     def restart(self) -> None:
         self._promptest.clear()
 

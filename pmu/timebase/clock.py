@@ -9,7 +9,8 @@ from typing import Protocol
 from pmu.core.utc import NS_PER_S, TimeBase
 
 _LONGEST_WAIT_NS = NS_PER_S // 10  # a read returns this soon, so that the daemon can stop
-_STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40
+_STA_PLL, _STA_INS, _STA_DEL, _STA_UNSYNC, _STA_NANO = 0x1, 0x10, 0x20, 0x40, 0x2000
+_SNTP_ERROR_NS = NS_PER_S // 10  # assumed of the server and the way to it
 
 
 class Clock(Protocol):
@@ -27,6 +28,7 @@ class Clock(Protocol):
 class HostStatus:
     error_bound_ns: int | None = None  # None unless a time service keeps the clock
     leap_s: int = 0  # 1 if today has an extra second, -1 if it lacks one
+    sntp: bool = False  # the service tells the kernel no error, as systemd-timesyncd does
 
 
 class HostClock(Clock, Protocol):
@@ -64,7 +66,11 @@ class SystemClock:
         if _libc().adjtimex(ctypes.byref(timex)) < 0 or timex.status & _STA_UNSYNC:
             return HostStatus()
         leap_s = bool(timex.status & _STA_INS) - bool(timex.status & _STA_DEL)
-        return HostStatus(1000 * timex.maxerror, leap_s)
+        # systemd-timesyncd sets both errors to 0, even as it begins to slew away up to 0.4 s.
+        sntp = bool(timex.status & _STA_PLL) and not timex.esterror
+        unslewed_ns = abs(timex.offset) * (1 if timex.status & _STA_NANO else 1000)
+        bound_ns = 1000 * timex.maxerror + sntp * (unslewed_ns + _SNTP_ERROR_NS)
+        return HostStatus(bound_ns, leap_s, sntp)
 
 
 @cache

@@ -17,7 +17,7 @@ from pmu.stream.block import Block, cut
 from pmu.timebase.arrivals import SLIP_NS, Arrivals
 from pmu.timebase.fit import Reading
 from pmu.timebase.leaps import Leaps
-from pmu.timebase.methods import Method
+from pmu.timebase.methods import Method, StartTrigger
 from pmu.timebase.references import References
 from pmu.timebase.sampling import TimeSettings
 
@@ -70,12 +70,18 @@ class Timekeeper:
         self._outdone = False  # the method has coasted until rough time was better
         self._last_lock: tuple[int, float] | None = None  # its monotonic time, and its bound
         self._blank_until_ns: int | None = None
+        self._checked: tuple[int, int] | None = None  # the arrival that the drift check last had
         self.utc_offset_ns: int | None = None  # UTC less monotonic time
         self.steps = 0
 
     @property
     def quality(self) -> TimeQuality:
         return self._timebase.quality
+
+    @property
+    def drifts(self) -> bool:
+        """Whether a sample clock that should be locked to the receiver has been seen not to be."""
+        return isinstance(self.method, StartTrigger) and self.method.drift.failed
 
     def restart(self, first: Block) -> None:
         """The device has started, so nothing ties this block to the samples before it."""
@@ -111,6 +117,7 @@ class Timekeeper:
     def _scan(self) -> None:
         if self.method and not self._scanned:
             self.method.scan()
+            self._check_drift()
         self._scanned = True
 
     def _tick(self, local: TimeBase, index: int) -> None:
@@ -121,6 +128,8 @@ class Timekeeper:
         now_ns = self._elapsed.time_ns(index) if self._elapsed else None
         self.references.update(now_ns and now_ns - monotonic_ns, self._proven)
         course = self._fine(local_ns, monotonic_ns, now_ns) or self._rough(monotonic_ns, now_ns)
+        if self.drifts:
+            course = replace(course, source=f"{course.source}; the reference clock drifts")
         if now_ns not in (None, course.start_ns):
             self.steps += 1
             course = replace(course, locked=False)
@@ -140,6 +149,18 @@ class Timekeeper:
         origin_ns = self._elapsed.origin_ns + self._shift_ns - self._leaps.offset_ns
         self._timebase = TimeBase(origin_ns, rate_hz, quality)
         self.utc_offset_ns = course.start_ns - self._leaps.offset_ns - monotonic_ns
+
+    def _check_drift(self) -> None:
+        arrival = self._arrivals.promptest
+        if not isinstance(self.method, StartTrigger) or not arrival or arrival == self._checked:
+            return
+        self._checked = local_ns, lag_ns = arrival
+        # Each reading is of another moment than the arrival, and the host gains in between.
+        references_ns = {
+            name: offset_ns + round(self._arrivals.gain * (at_ns - local_ns - lag_ns))
+            for name, (at_ns, offset_ns) in self.references.take_readings().items()
+        }
+        self.method.drift.add(local_ns, -lag_ns, references_ns)
 
     def _fine(self, local_ns: int, monotonic_ns: int, now_ns: int | None) -> _Course | None:
         if (method := self.method) is None:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from pmu.core.utc import NS_PER_S
 from pmu.stream.block import Block
+from pmu.timebase.drift import DriftCheck
 from pmu.timebase.edges import EdgeFinder
 from pmu.timebase.fit import ClockFit, Reading
 from pmu.timebase.survey import PulseSurvey
@@ -119,6 +120,7 @@ class StartTrigger:
     """A pulse starts the device, and the receiver's 10 MHz clocks it from then on.
 
     What that clock slips without a fix cannot be seen, so only a new start clears the bound.
+    That the 10 MHz is there at all is not taken on trust: `drift` must bear it out.
     """
 
     name = "PPS start trigger"
@@ -126,6 +128,7 @@ class StartTrigger:
     def __init__(self, delay_s: float, error_s: float, slip_ppm: float, limit_s: float) -> None:
         self._delay_ns, self._error_ns = round(delay_s * NS_PER_S), error_s * NS_PER_S
         self._slip, self._limit_ns = slip_ppm * 1e-6, limit_s * NS_PER_S
+        self.drift = DriftCheck()
         self.restart(0)
         self._started = False
 
@@ -134,6 +137,7 @@ class StartTrigger:
         self._fix_ns: float = local_ns
         self._unfixed_ns = 0.0  # before the latest fix
         self._vouched = self._fixed = self.wants_restart = False
+        self.drift.restart()
 
     def add(self, block: Block) -> None:
         pass
@@ -148,7 +152,7 @@ class StartTrigger:
             self._fix_ns = fix_ns
             self._vouched |= local_ns - self._start_ns < _TRIGGER_PROOF_NS
             spent = self._slip * self._unfixed_ns > self._limit_ns
-            self.wants_restart = spent or not self._vouched
+            self.wants_restart = spent or not self._vouched or self.drift.recovered
         self._fixed = fix_ns is not None
 
     def guess_ns(self, local_ns: int) -> int | None:
@@ -156,11 +160,11 @@ class StartTrigger:
 
     def proof(self, local_ns: int) -> Reading | None:
         slip_ns = self._slip * (self._unfixed_ns + local_ns - self._fix_ns)
-        time_ns = self.guess_ns(local_ns) if self._vouched else None
+        time_ns = self.guess_ns(local_ns) if self._vouched and self.drift.passed else None
         return None if time_ns is None else Reading(time_ns, self._error_ns + slip_ns)
 
     def following(self, local_ns: int) -> bool:
-        return self._fixed
+        return self._fixed and not self.drift.failed
 
     def locked(self, local_ns: int) -> bool:
         return self._fixed and not self.wants_restart

@@ -7,6 +7,7 @@ from pmu.core.utc import NS_PER_S
 
 # A sentence trails its second by up to this. Some receivers take 0.7 s.
 SENTENCE_DELAY_NS = 9 * NS_PER_S // 10
+NO_TIME = "the receiver tells no time"
 _PULSE_ERROR_NS = 2_000_000  # the host's stamp of a pulse, if it comes over USB
 _FRESH_NS = 5 * NS_PER_S // 2
 
@@ -40,7 +41,7 @@ class GpsStatus:
         """A fix counts only while the time keeps coming: gpsd repeats an old one for ever."""
         if self.problem or (self.mark and monotonic_ns - self.mark.monotonic_ns < _FRESH_NS):
             return self
-        return GpsStatus("the receiver tells no time")
+        return GpsStatus(NO_TIME)
 
 
 class Receiver(Protocol):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from pmu.core.utc import NS_PER_S, nearest_second
 from pmu.timebase.clock import HostClock
+from pmu.timebase.drift import Reference
 from pmu.timebase.leaps import Leaps
 from pmu.timebase.receiver import GpsStatus, Mark, Receiver
 
@@ -39,6 +40,8 @@ class References:
         self._last_mark: Mark | None = None
         self._host = Offset(clock.now_ns() - clock.monotonic_ns())
         self._now_ns = 0
+        self._host_keeps_pace = False
+        self._untaken: dict[Reference, tuple[int, int]] = {}
         self.gps: GpsStatus | None = None
 
     @property
@@ -64,7 +67,16 @@ class References:
             host_ns = self._clock.now_ns() + leaps.offset_ns - now_ns
             bound_ns = status.error_bound_ns
             self._host = Offset(host_ns, math.inf if bound_ns is None else bound_ns)
+            # SNTP slews hard at each poll, so it is only the last resort for a rate.
+            self._host_keeps_pace = bound_ns is not None and not (status.sntp and self._receiver)
             leaps.announce(now_ns + host_ns, status.leap_s)
+
+    def take_readings(self) -> dict[Reference, tuple[int, int]]:
+        """The news of each that keeps true pace: a monotonic time, and the offset then."""
+        readings, self._untaken = self._untaken, {}
+        if self._host_keeps_pace:
+            readings["host"] = self._now_ns, self._host.value_ns
+        return readings
 
     def best(self) -> tuple[Offset, str]:
         """With what it comes from, in words."""
@@ -103,6 +115,8 @@ class References:
             behind_s = nearest_second(ours_ns - leaps.offset_ns - told_ns)
             leaps.discover(self._now_ns + ours_ns, behind_s)
         self._marks.append((mark.instant_ns, Offset(told_ns + leaps.offset_ns, mark.error_ns)))
+        kind: Reference = "pulses" if mark.pulse else "sentences"
+        self._untaken[kind] = mark.instant_ns, told_ns + leaps.offset_ns
 
     def _told(self, max_age_ns: float = math.inf) -> list[Offset]:
         return [

@@ -4,6 +4,8 @@ import pytest
 
 from pmu.commissioning.findings import findings
 from pmu.commissioning.trial import run_trial
+from pmu.timebase.clock import HostStatus
+from pmu_drivers.simulated_gps import SimulatedGps
 from tests.clock import FreeClock
 from tests.conftest import assert_refused, pmu
 from tests.stations import station_of
@@ -107,3 +109,17 @@ def test_the_exit_status_tells_a_pass_a_failure_and_a_mistake_apart(tmp_path):
     assert (failed.returncode, failed.stderr) == (1, "") and "1 failed." in failed.stdout
     config.write_text("source.clock_error_ppm = 5")
     assert_refused(pmu("check", "--config", config), 'needs timing = "pps" or "host"')
+
+
+def test_a_trigger_alone_and_a_host_without_a_bound_are_noted(check):
+    clock = FreeClock()
+    clock.host = HostStatus(error_bound_ns=100_000_000, sntp=True)
+    lines = check('timing = "trigger"', '[gps]\ndriver = "none"', clock)
+    noted = {line.split(":")[0] for line in lines if line.startswith("note")}
+    assert not failures(lines) and noted >= {"note Trigger", "note Host clock"}
+
+
+def test_a_sample_clock_off_its_reference_is_blamed_on_the_cable(check, monkeypatch):
+    monkeypatch.setattr(SimulatedGps, "slip_s", lambda self, from_s, to_s: 20e-6 * (to_s - from_s))
+    [failure] = failures(check('timing = "trigger"'))
+    assert failure.startswith("Time: acquiring") and "check the 10 MHz cable" in failure

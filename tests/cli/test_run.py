@@ -26,8 +26,8 @@ def config(tmp_path):
 
 
 @contextmanager
-def running(config, stdout=PIPE, stderr=PIPE, stdin=None, prefix=(), **environment):
-    command = [*prefix, sys.executable, "-m", "pmu", "run", "--config", config]
+def running(config, stdout=PIPE, stderr=PIPE, stdin=None, prefix=(), more=(), **environment):
+    command = [*prefix, sys.executable, "-m", "pmu", "run", "--config", config, *more]
     options = {"stdin": stdin, "stderr": stderr, "text": True, "env": os.environ | environment}
     with subprocess.Popen(command, stdout=stdout, **options) as process:
         try:
@@ -110,7 +110,7 @@ def test_the_worker_gives_up_real_time_priority(config):
     priority = [tool("chrt"), "--fifo", "20"]
     if subprocess.run([*priority, "true"], capture_output=True, check=False).returncode:
         skip_outside_ci("real-time priority is not allowed here")
-    with running(config, prefix=priority) as process:
+    with running(config, more=["--priority", "20"]) as process:
         url = endpoints(process)["Metrics"]
         wait_for(lambda: metrics(url)["pmu_spectrum_reports_total"])
         tasks = Path(f"/proc/{process.pid}/task").glob("*/children")
@@ -119,6 +119,17 @@ def test_the_worker_gives_up_real_time_priority(config):
             os.SCHED_FIFO,
             os.SCHED_OTHER,
         ]
+
+
+def test_it_runs_where_real_time_priority_is_refused(config):
+    # Root keeps the right to it, but not in a user namespace.
+    prefix = [
+        tool("prlimit"),
+        "--rtprio=0",
+        *[tool("unshare"), "--map-root-user"] * (not os.geteuid()),
+    ]
+    with running(config, prefix=prefix, more=["--priority", "20", "--duration", "0.1"]) as process:
+        assert "No real-time priority" in process.communicate()[1] and process.returncode == 0
 
 
 def test_after_a_kill_the_history_is_whole_and_goes_on(config, state_folder):

@@ -230,3 +230,20 @@ def test_any_value_anywhere_is_taken_or_refused_by_its_key(tmp_path, name, data,
             load_scenario("odd.toml", tmp_path)
     except InputError as error:
         assert key in str(error)
+
+
+@pytest.mark.parametrize("name", [".", "nowhere", "garbled", "a\\u0000b"])
+@pytest.mark.parametrize(
+    ("key", "more"),
+    [
+        ("time.leap_seconds_file", "source.timing = 'pps'"),
+        ("source.scenario", ""),
+        ("source.path", "source.driver = 'replay'"),
+        ("outputs.zeromq.secret_key_file", f"outputs.zeromq.client_keys = ['{'a' * 40}']"),
+    ],
+)
+def test_a_bad_path_names_its_key(tmp_path, key, more, name):
+    (tmp_path / "garbled").write_text("?")
+    (tmp_path / "pmu.toml").write_text(f'{key} = "{name}"\n{more}')
+    with pytest.raises(InputError, match=f"pmu.toml: {key}: "):
+        load_station(tmp_path / "pmu.toml", FreeClock())

@@ -30,7 +30,7 @@ class Rig:
         self.clock = clock
         self.config = config
         self.daemon = daemon = stack.enter_context(
-            Daemon(load_station(config, clock), clock, config, folder)
+            Daemon(load_station(config, clock, may_wait=True), clock, config, folder)
         )
         self.stop = stop = threading.Event()
         self.running = stack.enter_context(ThreadPoolExecutor()).submit(daemon.run, stop.is_set)
@@ -53,6 +53,11 @@ class Rig:
     @property
     def udp_url(self):
         return self.endpoints[0][1].split()[3]
+
+    def finish(self):
+        self.stop.set()
+        self.clock.release()
+        self.running.result()
 
     def own(self, client):
         return self._stack.enter_context(closing(client))

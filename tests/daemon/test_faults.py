@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pmu.calibration import Calibration
 from pmu.daemon import worker
-from pmu_drivers.simulated import SimulatedDaq
 from tests.daemon.clients import (
     CFG2,
     START,
@@ -217,19 +217,18 @@ def test_a_source_that_falls_silent(start, warnings):
     assert (values["pmu_source_up"], values["pmu_healthy"]) == (0, 0)
     assert not {"pmu_frequency_hertz", ("pmu_phasor_magnitude_volts", "VA")} & values.keys()
     healthy.until(lambda: rig.health()[0] == 200)
-    healthy.check(gaps=1)
+    healthy.check()
     assert rig.metrics()["pmu_frequency_hertz"] == pytest.approx(60, abs=1e-3)
-    stall, gap = warnings()
-    assert stall == "Restarting the source: no samples have come for 3 s" and "were lost" in gap
+    assert warnings() == ["Restarting the source: no samples have come for 3 s"]
 
 
-def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch, tmp_path):
-    read, blocked, free = SimulatedDaq.read, threading.Event(), threading.Event()
+def test_a_stage_that_blocks_starves_the_watchdog(start, warnings, monkeypatch, tmp_path):
+    process, blocked, free = Calibration.process, threading.Event(), threading.Event()
 
-    def stuck_read(self, count):
+    def stuck(self, block):
         blocked.set()
         free.wait()
-        return read(self, count)
+        return process(self, block)
 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(tmp_path / "n"))
@@ -241,7 +240,7 @@ def test_a_driver_that_blocks_starves_the_watchdog(start, warnings, monkeypatch,
         healthy.advance()
         wait_for(lambda: b"WATCHDOG=1" in systemd.recv(999))
         try:
-            monkeypatch.setattr(SimulatedDaq, "read", stuck_read)
+            monkeypatch.setattr(Calibration, "process", stuck)
             rig.clock.allow(0.1)
             assert blocked.wait(30)
             rig.clock.time_ns += 3 * 10**9

@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import socket
 import struct
 from functools import partial
@@ -176,3 +178,27 @@ def test_the_change_count_outlasts_a_restart(start, tmp_path, warnings):
     file.write_text('{"version": 2}')
     assert change_count(start(LIGHT)) == 0 and file.read_text() == '{"version": 2}'
     assert "CFGCNT starts from 0" in warnings()[0]
+
+
+def test_a_burst_of_reloads_waits_for_the_old_worker_and_takes_only_the_last(start, reload, caplog):
+    rig = start(LIGHT)
+    rig.until(lambda: rig.state.report)
+    os.kill(pid := rig.state.service.worker.pid, signal.SIGSTOP)
+    try:
+        reload(rig, LIGHT + "power_quality.dip_percent = 89")
+        second = rig.state.service.worker
+        for percent in (88, 87, 86):
+            rig.config.write_text(f"{LIGHT}power_quality.dip_percent = {percent}{FREE_PORTS}")
+            rig.state.service.reload_refusal = "unread"
+            rig.daemon.request_reload()
+            rig.until(lambda: not rig.state.service.reload_refusal, 0.02)
+        rig.clock.advance(0.1)
+        assert rig.state.service.worker is second and rig.health()[0] == 200
+        rig.until(lambda: rig.metrics()["pmu_spectrum_blocks_dropped_total"], 4)
+        assert (
+            rig.health()[1] == "the power-quality process is being replaced, and misses samples\n"
+        )
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    rig.until(lambda: rig.state.plan.quality.dip_percent == 86)
+    rig.until(lambda: caplog.messages.count("The new configuration is in effect.") == 2)

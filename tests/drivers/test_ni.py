@@ -23,7 +23,8 @@ from tests.stations import run, station_of
 
 C_SERIES = (ROOT / "config" / "ni-c-series.toml").read_text()
 PXI = (ROOT / "config" / "ni-pxi-4462.toml").read_text()
-SLOW_PXI = PXI.replace("51200", "6400")
+TRIGGERED = re.sub(r"(?s)pps_input = .*?\n|\[\[source.inputs]] # the pulse.*?\n\n", "", PXI)
+SLOW_PXI = TRIGGERED.replace("51200", "6400")
 NO_DELAYS = re.sub(r"filter_delay.*\n|pps_delay.*\n", "", C_SERIES)
 
 
@@ -76,12 +77,31 @@ def test_the_c_series_example_locks_at_the_coerced_rate(tmp_path, serve):
     assert (result.made_s - result.t)[-100:].max() < 0.03 + 0.0025 + 0.0007 + 0.0005
 
 
-def test_the_pxi_example_starts_on_the_pulse(tmp_path, serve):
+def test_the_pxi_example_keeps_time_without_its_10_mhz(tmp_path, serve):
     server = serve(fake_ni.pxi(), 60)
-    result = run(load(tmp_path, server, PXI), server.clock, 2)
-    assert result.states() == ["locked"]
+    server.backplane_error_ppm = 20
+    result = run(load(tmp_path, server, PXI.replace("51200", "6400")), server.clock, 6)
+    assert result.states() == ["acquiring", "locked"]
     result.assert_honest()
-    assert result.bound_s.max() < 20e-6
+    assert worst_tve(result, 120, 5) < 5e-5
+
+
+def test_a_trigger_alone_never_locks_without_the_10_mhz(tmp_path, serve):
+    server = serve(fake_ni.pxi(), 60)
+    server.backplane_error_ppm = 20
+    text = TRIGGERED.replace("51200", "1000").replace("[station]", "[station]\nframe_rate = 10")
+    result = run(load(tmp_path, server, text), server.clock, 19)
+    assert result.states() == ["acquiring"]
+    result.assert_honest()
+    assert "the reference clock drifts" in result.frames[-1].time_quality.source
+
+
+def test_a_trigger_starts_on_the_pulse(tmp_path, serve):
+    server = serve(fake_ni.pxi(), 60)
+    result = run(load(tmp_path, server, TRIGGERED), server.clock, 4.5)
+    assert result.states() == ["acquiring", "locked"]
+    result.assert_honest()
+    assert result.bound_s[result.state == "locked"].max() < 20e-6
     assert result.error_s == pytest.approx(-0.6 / 51_200 - 43e-9, abs=5e-9)
     assert worst_tve(result, 120, 5) < 0.005
 
@@ -103,7 +123,8 @@ def test_an_unknown_delay_is_allowed_only_where_it_cancels(tmp_path, serve):
     text = re.sub(r"filter_delay.*\n", "", SLOW_PXI)
     with pytest.raises(InputError, match="PXI-4462 does not tell the delay of PXI1Slot2/ai0; give"):
         load(tmp_path, server, text)
-    text = text.replace("# pps_input", "pps_input").replace("Slot2/ai0:2", "Slot2/ai0:3")
+    text = text.replace("start_trigger", 'pps_input = "PXI1Slot2/ai3"\nstart_trigger')
+    text = text.replace("Slot2/ai0:2", "Slot2/ai0:3")
     assert worst_tve(run(load(tmp_path, server, text), server.clock, 6), 120, 5) < 5e-5
     with pytest.raises(InputError, match="NI 9225 does not tell"):
         load(tmp_path, serve(fake_ni.c_series(), 50), NO_DELAYS)
@@ -131,12 +152,12 @@ def test_lost_samples_give_a_flagged_gap_and_shift_no_timestamp(tmp_path, serve,
 
 def test_a_removed_device_is_tried_ever_more_slowly_until_it_is_back(tmp_path, serve, caplog):
     server = serve(fake_ni.pxi(), 60)
-    station = load(tmp_path, server, PXI.replace("51200", "2000"))
+    station = load(tmp_path, server, TRIGGERED.replace("51200", "2000"))
 
     def unplug(time_s):
         server.error = fake_ni.UNPLUGGED if 2 < time_s < 7 else None
 
-    result = run(station, server.clock, 11, unplug)
+    result = run(station, server.clock, 13, unplug)
     assert np.diff(server.created_s[2:]) == pytest.approx([0.2, 0.4, 0.8, 1.6, 3.2], abs=0.04)
     result.assert_unbroken()
     result.assert_honest()
@@ -219,7 +240,7 @@ def test_a_busy_device_and_a_dead_server_are_named(tmp_path, serve):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unheard.getsockname()[1]}"
-        (tmp_path / "pmu.toml").write_text(remote(C_SERIES, address))
+        (tmp_path / "pmu.toml").write_text(remote(C_SERIES, address).replace("wait_for", "# "))
         assert_refused(pmu("run", "--config", tmp_path / "pmu.toml"), f"server at {address} fails")
 
 

@@ -23,6 +23,12 @@ int adjtimex(struct timex *t) {{
     ("status", "result", "expected"),
     [
         ("STA_PLL", "TIME_OK", HostStatus(1_500_000)),
+        # As systemd-timesyncd leaves it, with 0.3 s still to slew; 0.1 s is allowed for its server.
+        (
+            "STA_PLL | STA_NANO, .esterror = 0, .offset = -300000000",
+            "TIME_OK",
+            HostStatus(401_500_000, sntp=True),
+        ),
         ("STA_INS", "TIME_INS", HostStatus(1_500_000, 1)),
         ("STA_DEL", "TIME_DEL", HostStatus(1_500_000, -1)),
         ("STA_UNSYNC", "TIME_ERROR", HostStatus()),

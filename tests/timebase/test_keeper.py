@@ -259,3 +259,17 @@ def test_the_size_of_reads_changes_no_timestamp(station):
     few, many = stamps(13), stamps(311)
     shared = [index for index in few.keys() & many.keys() if index > 16_000]
     assert len(shared) > 100 and max(abs(few[index] - many[index]) for index in shared) <= 100
+
+
+def test_a_trigger_loses_its_lock_with_its_10_mhz_and_is_renewed_when_that_is_back(station):
+    clock = FreeClock()
+    built = station(clock, TRIGGER, rate_hz=1000, frame_rate=5)
+    # The clock is 20 ppm slow from 10 s to 40 s, with no word of it.
+    built.source.receiver.slip_s = lambda from_s, to_s: (
+        20e-6 * np.maximum(np.minimum(to_s, 40) - max(from_s, 10), 0)
+    )
+    result = run(built, clock, 110)
+    assert result.states() == ["acquiring", "locked", "unlocked", "acquiring", "locked"]
+    assert 10 < result.t[result.state == "unlocked"][0] < 25
+    assert result.acquisition.supervisor.restarts == 1
+    result.assert_honest()
