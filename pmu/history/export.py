@@ -64,7 +64,11 @@ class Export:
         for glob in globs:
             if not any(_matches(name, [glob]) for name in names):
                 raise InputError(f"--columns: {glob} matches none of {listed(names)}")
-        self._columns = [name for name in names if not globs or _matches(name, globs)]
+        chosen = [name for name in names if not globs or _matches(name, globs)]
+        # Those that version 1 lacked come last, so that none of its columns moves.
+        added = {name for d in descriptions for name in d.values[len(d.values) - d.added_values :]}
+        self._columns = sorted(chosen, key=added.__contains__)
+        self._early_count = sum(name not in added for name in chosen)
         self._places = cache(self._find_places)
 
     def write(self, file: TextIO, show: Callable[[float], None]) -> int:
@@ -74,7 +78,8 @@ class Export:
         head, rows = ["time", "frequency", "rocof"], self._frames()
         if self._series != "phasors":
             head, rows = ["time", "utc", "flagged", "coverage", "frequency"], self._aggregates()
-        write_header(file, [*head, *self._columns, "flags", *_TRUST])
+        early, late = self._columns[: self._early_count], self._columns[self._early_count :]
+        write_header(file, [*head, *early, "flags", *_TRUST, *late])
         count = 0
         for done, lines in enumerate(rows, 1):
             file.writelines(lines)
@@ -129,8 +134,10 @@ class Export:
 
     def _aggregates(self) -> Iterator[list[str]]:
         form = "%.6g,%.10g," + "".join(
-            "%.12g," if name.endswith(ENERGY_COLUMNS) else "%.7g," for name in self._columns
+            "%.12g," if name.endswith(ENERGY_COLUMNS) else "%.7g,"
+            for name in self._columns[: self._early_count]
         )
+        split, late_form = 2 + self._early_count, ",%.7g" * (len(self._columns) - self._early_count)
         row: AggregateRow
         for description, row in self._history.rows(self._series, *self._span_ns):
             packed = np.concatenate(
@@ -144,7 +151,8 @@ class Export:
             values = [row.coverage, hertz, *packed[self._places(description)].tolist()]
             head = f"{seconds(row.time_ns)},{utc_text(row.time_ns)},{bool(row.flags):d}"
             trust = _trust(description, row.time_state, row.time_error_ns)
-            yield [f"{head},{_cells(form, values)}{_labels(row.flags)},{trust}\n"]
+            early, late = _cells(form, values[:split]), _cells(late_form, values[split:])
+            yield [f"{head},{early}{_labels(row.flags)},{trust}{late}\n"]
 
     def _write_events(self, file: TextIO) -> int:
         waveforms, table = Waveforms(self._history.folder), csv.writer(file, lineterminator="\n")

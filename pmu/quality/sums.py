@@ -150,11 +150,12 @@ class Sum:
         if not self.count:
             return None
         with np.errstate(over="ignore"):
-            arrays = [
-                each.astype(_SAVED_TYPE) for each in (self._totals, self._weights, self._pinst)
-            ]
+            totals, weights, pinst = (
+                each.astype(_SAVED_TYPE).tobytes()
+                for each in (self._totals, self._weights, self._pinst)
+            )
         head = (self.end_ns, self.count, self.duration_s, int(self.flags), self._quality)
-        return SavedSum(*head, *(each.tobytes() for each in arrays), self._energy.tolist())
+        return SavedSum(*head, totals, weights, pinst, self._energy.tolist())
 
     @classmethod
     def restored(cls, layout: Layout, saved: SavedSum | None) -> Self:

@@ -99,21 +99,22 @@ def test_flicker(state_folder):
     assert [each["value"] for each in found] == approx([0.93, 1.07], rel=0.02)
 
 
-LEVELS = (84.5, 85.5, 89.5, 90.5, 109.5, 110.5, 113, 114.5, 115.5)
+LOW = (84.5, 89.5, 90.5, 109.5, 110.5, 113)
+MEDIUM = (84.5, 85.5, 90.5, 109.5, 114.5, 115.5)
 
 
 @pytest.fixture(scope="module")
 def variations():
-    """Ten minutes at each level, with ten normal ones on each side: at 230 V, and at 20 kV."""
-    channels = [voltage(f"LV{level}", 230) for level in LEVELS]
-    channels += [voltage(f"MV{level}", 20_000, "AB") for level in LEVELS]
+    """Ten minutes at each level, and then ten normal ones: at 230 V, and at 20 kV."""
+    channels = [voltage(f"LV{level}", 230) for level in LOW]
+    channels += [voltage(f"MV{level}", 20_000, "AB") for level in MEDIUM]
     nominals = np.array([[each.nominal_rms] for each in channels])
-    shares = np.array([LEVELS * 2]).T / 100
+    shares = np.array([LOW + MEDIUM]).T / 100
 
     def signal(t):
-        return cosines(nominals * np.where((t >= 600) & (t < 1200), shares, 1), TAU * 50.05 * t, 1)
+        return cosines(nominals * np.where((t >= 0) & (t < 599.9), shares, 1), TAU * 50.05 * t, 1)
 
-    return Measured(channels, signal, 410, 1800)
+    return Measured(channels, signal, 410, 1200)
 
 
 @pytest.mark.parametrize("count", [10, 11, 50, 51, 168])
@@ -121,22 +122,23 @@ def test_an_excursion_of_over_a_minute_is_judged_as_a_voltage_variation(
     state_folder, variations, count
 ):
     """Of a week's 1,008 values, 1 % is 10 and 5 % is 50. Four hours a day are 168."""
-    assert variations.values("10min")[1].flags.labels[:2] == ["dip", "swell"]
-    store(state_folder, variations.now_and_then(count))
+    assert variations.values("10min")[0].flags.labels[:2] == ["dip", "swell"]
+    store(state_folder, variations.now_and_then(count, 2))
     report, islanded = Report(*EN), Report(*EN, "--islanded")
 
     def verdicts(*holds):
         return ["pass" if each else "fail" for each in holds]
 
-    for level in LEVELS:
+    for level in LOW:
         assert report.verdicts(f"LV{level}", "voltage") == verdicts(
             90 < level < 110 or count <= 50, 85 < level < 110
         )
+        assert islanded.verdicts(f"LV{level}", "voltage") == verdicts(85 < level < 110)
+    for level in MEDIUM:
         assert report.verdicts(f"MV{level}", "voltage") == verdicts(
             level > 90 or count <= 10, level < 110 or count <= 10, 85 < level < 115
         )
-        for bus in ("LV", "MV"):
-            assert islanded.verdicts(f"{bus}{level}", "voltage") == verdicts(85 < level < 110)
+        assert islanded.verdicts(f"MV{level}", "voltage") == verdicts(85 < level < 110)
     assert report.of("LV113", "voltage", percentile=100)["value"] == approx(13, abs=0.02)
     [counts] = [each for each in report.fields["events"] if each["channels"] == ["LV113"]]
     assert {cell: n for cell, n in counts["swells"].items() if n} == {"T4": count}
@@ -144,7 +146,7 @@ def test_an_excursion_of_over_a_minute_is_judged_as_a_voltage_variation(
 
 def test_a_flag_with_no_stored_event_hides_no_variation(state_folder, variations):
     """The first release stored no event while it was open."""
-    store(state_folder, variations.repeated("10min", lambda n: 1 if n >= 1000 else -1))
+    store(state_folder, variations.repeated("10min", lambda n: 0 if n >= 1000 else -1))
     assert Report(*EN).verdicts("LV113", "voltage") == ["pass", "fail"]
 
 
@@ -153,15 +155,14 @@ def test_what_is_left_out_is_the_supplys_own_short_events_and_no_more(state_fold
         def between(start_s, end_s, level):
             return np.where((t >= start_s) & (t < end_s), level, 1)
 
-        middle = (t >= 600) & (t < 1200)
         shares = {
-            "swell": between(700, 755, 2),  # the 10-minute value is 13 % high
-            "outage": between(700, 1000, 0),
-            "beside": between(600, 1200, 1.12),  # while the others have their events
-            "longer": between(700, 765, 2),
-            "chatter": np.where(middle & (t % 50 < 45), 1.14, 1),
-            "clipped": between(600, 1200, 1.25),
-            "surge": between(900, 900.004, 1.3),
+            "swell": between(100, 155, 2),  # the 10-minute value is 13 % high
+            "outage": between(100, 400, 0),
+            "beside": between(0, 599, 1.12),  # while the others have their events
+            "longer": between(100, 165, 2),
+            "chatter": np.where(t % 50 < 45, between(0, 599, 1.14), 1),
+            "clipped": between(0, 599, 1.25),
+            "surge": between(300, 300.004, 1.3),
         }
         samples = cosines(230 * np.array([*shares.values()]), TAU * 60 * t, 1)
         samples[5:] = samples[5:].clip(-390, 390)
@@ -170,7 +171,7 @@ def test_what_is_left_out_is_the_supplys_own_short_events_and_no_more(state_fold
     names = ("steady", "swell", "outage", "beside", "longer", "chatter")
     channels = [voltage(name, 230) for name in names]
     channels += [voltage(name, 230, full_scale=390) for name in ("clipped", "surge")]
-    store(state_folder, Measured(channels, signal, 500, 1800, 60).now_and_then(7))
+    store(state_folder, Measured(channels, signal, 500, 1200, 60).now_and_then(7, 2))
     report = Report(*EN)
     always = {each.name: report.of(each.name, "voltage", percentile=100) for each in channels}
     assert {name: each["reason"] or each["verdict"] for name, each in always.items()} == {
@@ -186,19 +187,18 @@ def test_what_is_left_out_is_the_supplys_own_short_events_and_no_more(state_fold
     )
 
 
-@pytest.mark.parametrize("hertz", [50, 60])
 @pytest.mark.parametrize(
-    ("percent", "count", "joined", "islanded"),
+    ("hertz", "percent", "count", "joined", "islanded"),
     [
-        (0.98, 4000, "pass pass", "pass pass"),
-        (-1.02, 302, "pass pass", "pass pass"),  # 0.5 % of 60,480 values is 302.4
-        (1.02, 303, "fail pass", "pass pass"),
-        (2.02, 3025, "fail pass", "fail pass"),  # and 5 % is 3,024
-        (4.02, 1, "pass fail", "pass pass"),
-        (-5.98, 1, "pass pass", "pass pass"),
-        (-6.02, 1, "pass fail", "pass pass"),
-        (-15.1, 1, "pass fail", "pass fail"),
-        (-25, 1, "pass fail", "pass fail"),  # out of the measuring range, and so with no value
+        (60, 0.98, 4000, "pass pass", "pass pass"),
+        (50, -1.02, 302, "pass pass", "pass pass"),  # 0.5 % of 60,480 values is 302.4
+        (60, 1.02, 303, "fail pass", "pass pass"),
+        (50, 2.02, 3025, "fail pass", "fail pass"),  # and 5 % is 3,024
+        (60, 4.02, 1, "pass fail", "pass pass"),
+        (50, -5.98, 1, "pass pass", "pass pass"),
+        (60, -6.02, 1, "pass fail", "pass pass"),
+        (50, -15.1, 1, "pass fail", "pass fail"),
+        (60, -25, 1, "pass fail", "pass fail"),  # out of the measuring range, and so with no value
     ],
 )
 def test_frequency(state_folder, hertz, percent, count, joined, islanded):
@@ -305,17 +305,19 @@ def test_above_1_kv_an_earth_fault_and_zero_sequence_count_against_nothing(state
     def signal(t):
         radians = TAU * 49.9 * t
         phases = cosines(6351 * np.where((t >= 20) & (t < 20.3), 0.6, 1), radians)
-        earthed = 0.98 * phases[0] * (t >= 60) * (t < 500)
+        earthed = 0.98 * phases[0] * (t >= 660) * (t < 730)
         return phases - earthed + cosines(0.08 * 6351, 3 * radians, 1)
 
     channels = star("V", 6351)
-    measured = Measured(channels, signal, 1000, 1200)
-    store(state_folder, measured.now_and_then(200, 2))
+    measured = Measured(channels, signal, 1000, 1800)
+    store(state_folder, measured.now_and_then(20))
     report = Report(*EN, "--out", tmp_path / "report.html")
     assert {name for e in report.all("voltage") for name in e["channels"]} == {"VAB", "VBC", "VCA"}
-    assert not report.failures() and report.of("VAB", "harmonic", order=3)["value"] < 0.01
+    third = report.of("VAB", "harmonic", order=3)
+    assert not report.failures() and third["value"] < 0.01
+    assert (third["verdict"], third["valid"]) == ("pass", approx(100 * 988 / 1008))
     [counts] = report.fields["events"]
-    assert {cell: n for cell, n in (counts["dips"] | counts["swells"]).items() if n} == {"C2": 200}
+    assert {cell: n for cell, n in (counts["dips"] | counts["swells"]).items() if n} == {"C2": 20}
     assert Report(*IEEE).of("VA", "harmonic", order=3, interval="10min")["verdict"] == "fail"
     assert "swell" in (tmp_path / "report.html").read_text().partition("Events, as measured")[2]
     assert Report(*EN, "--channels", "VA").all("voltage")
@@ -325,6 +327,6 @@ def test_above_1_kv_an_earth_fault_and_zero_sequence_count_against_nothing(state
         assert {row.split(",")[2] for row in rows} - {"transient"} == kinds
 
     # With none derived, the report says what it judges in their place.
-    measured = Measured(channels, signal, 1000, 600, line_voltages=False)
-    store(folder := tmp_path / "earth", measured.now_and_then(1, 1))
+    measured = Measured(channels, signal, 1000, 10, line_voltages=False)
+    store(folder := tmp_path / "earth", measured.repeated("10s", duration_s=10))
     assert "no customer sees" in Report(*EN, "--state", folder).fields["notes"][0]

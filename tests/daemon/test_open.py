@@ -72,6 +72,8 @@ def test_a_daemon_that_was_killed_goes_on_with_its_ten_minutes(start, state_fold
         measured_s = length_s * float(row["coverage"])
         assert measured_s == approx(600 * float(before["coverage"]) + 3, abs=0.4)
         assert (row["flags"], float(row["VA.thd"])) == ("incomplete", approx(3, rel=1e-3))
+        assert [*row].index("VA.coverage") == [*row].index("origin") + 1
+        assert float(row["VA.coverage"]) == approx(float(row["coverage"]), rel=1e-4)
 
 
 def test_a_replaced_process_costs_neither_the_event_nor_the_ten_minutes(start, state_folder):
