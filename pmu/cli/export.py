@@ -36,6 +36,7 @@ def export(
 ) -> None:
     """Write the daemon's history as CSV: all of it, or a range. The daemon may be running."""
     from pmu.formats.moments import LATEST_NS
+    from pmu.history.clock_offset import present_ns
     from pmu.history.export import Export, told
     from pmu.history.folder import folder_to_read
     from pmu.history.reader import History
@@ -43,8 +44,9 @@ def export(
 
     check_choice("WHAT", what, get_args(Series))
     series = cast(Series, what)
-    start_ns, end_ns = parse_period(start, end, last)
-    with History(folder_to_read(state)) as history:
+    folder = folder_to_read(state)
+    start_ns, end_ns = parse_period(start, end, last, present_ns(folder))
+    with History(folder) as history:
         span_ns = (start_ns or 0, LATEST_NS if end_ns is None else end_ns)
         table = Export(history, series, span_ns, columns or [])
         if out is None:

@@ -1,6 +1,5 @@
 """The options that choose a history, and a part of it."""
 
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -31,9 +30,9 @@ Last = Annotated[
 
 
 def parse_period(
-    start: str | None, end: str | None, last: str | None, now_ns: int | None = None
+    start: str | None, end: str | None, last: str | None, now_ns: int
 ) -> tuple[int | None, int | None]:
-    """Its ends in nanoseconds, as far as they are given. `now_ns` stands in for the clock."""
+    """Its ends in nanoseconds, as far as they are given."""
     from pmu.formats.moments import parse_duration, parse_moment
 
     start_ns = None if start is None else parse_moment("--start", start)
@@ -41,7 +40,7 @@ def parse_period(
     if last is not None:
         if start is not None:
             raise InputError("--start and --last each say where to start; expected one of them")
-        end_ns = (now_ns or time.time_ns()) if end_ns is None else end_ns
+        end_ns = now_ns if end_ns is None else end_ns
         start_ns = max(0, end_ns - parse_duration("--last", last))
     if start_ns is not None and end_ns is not None and end_ns <= start_ns:
         raise InputError(f"--end: {end} is not after the start")

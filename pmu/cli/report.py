@@ -1,7 +1,6 @@
 """`pmu report`."""
 
 import re
-import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -69,6 +68,7 @@ def report(
     from pmu.compliance.assessment import STANDARDS, assess
     from pmu.compliance.page import as_html
     from pmu.compliance.results import opened
+    from pmu.history.clock_offset import present_ns
     from pmu.history.folder import folder_to_read
     from pmu.history.reader import History
 
@@ -78,7 +78,7 @@ def report(
     if results and state:
         raise InputError("--results and --state each say what to judge; expected one of them")
     if not results:
-        span_ns = _period(start, end, last, None)
+        span_ns = _period(start, end, last, present_ns(folder_to_read(state)))
     if out:
         check_target(out, force)
 
@@ -86,7 +86,7 @@ def report(
         show = partial(stack.enter_context(progress_line()), "Judging")
         if results:
             history, recorded = stack.enter_context(opened(results))
-            span_ns = _period(start, end, last, recorded.span_ns)
+            span_ns = _period(start, end, last, recorded.span_ns[1], recorded.span_ns[0])
         else:
             history, recorded = stack.enter_context(History(folder_to_read(state))), None
         chosen = [standard] if standard else [*STANDARDS], channels or []
@@ -105,20 +105,19 @@ def report(
 
 
 def _period(
-    start: str | None, end: str | None, last: str | None, recorded_ns: tuple[int, int] | None
+    start: str | None, end: str | None, last: str | None, now_ns: int, first_ns: int | None = None
 ) -> tuple[int, int]:
-    """By default the whole recording, or else the last week."""
+    """By default the last week; or all of a recording, which is from `first_ns` to `now_ns`."""
     from pmu.compliance.assessment import MAX_DAYS, WEEK_NS
 
-    now_ns = recorded_ns[1] if recorded_ns else time.time_ns()
     start_ns, end_ns = parse_period(start, end, last, now_ns)
     end_ns = now_ns if end_ns is None else end_ns
     if start_ns is None:
-        start_ns = recorded_ns[0] if recorded_ns else end_ns - WEEK_NS
+        start_ns = end_ns - WEEK_NS if first_ns is None else first_ns
         if start_ns >= end_ns:
             raise InputError(f"--end: {end} is before the recording")
     elif start_ns >= end_ns:
-        when = "after the recording" if recorded_ns else "still to come"
+        when = "still to come" if first_ns is None else "after the recording"
         raise InputError(f"--start: {start} is {when}")
     if end_ns - start_ns > MAX_DAYS * DAY_NS:
         raise InputError(f"the period is over the limit of {MAX_DAYS} days")

@@ -104,7 +104,7 @@ def _time(trial: Trial) -> Finding:
         acquisition = trial.acquisition
         fixed = not (acquisition.gps and acquisition.gps.problem)
         if fixed and isinstance(keeper.method, StartTrigger) and keeper.method.drift.doubted:
-            text += "; the sample clock does not keep pace, so check the 10 MHz cable"
+            text += "; the sample clock is not shown to keep pace, so check the 10 MHz cable"
         elif fixed and "," in quality.source:
             text += "; the pulse must agree with the receiver and with a synchronised host clock"
         return Finding("FAIL", "Time", text)

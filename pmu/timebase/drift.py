@@ -16,6 +16,7 @@ from pmu.core.utc import NS_PER_S
 Reference = Literal["pulses", "host", "sentences"]
 
 LIMIT_PPM = 2.0
+_CRYSTAL_PPM = 8.0  # a chassis's own is specified to 25 ppm
 _FIRST_WAIT_S = 10  # for a rate that the jitter leaves open
 _RECOVERY_S = 30
 _STALE_S = 10
@@ -73,13 +74,18 @@ class DriftCheck:
             self._passed = any(self._is_steady(*each) for each in series)
 
     def _is_steady(self, times_s: Floats, ours_us: Floats, theirs_us: Floats) -> bool:
-        """Whether the rate is shown to be right or, after the wait, is not shown to be wrong."""
+        """Whether the rate is shown to be right.
+
+        After the wait it need only be shown to be better than a crystal's, and not to be wrong.
+        """
         if (count := len(times_s)) < 3:
             return False
         rate_ppm, sigma_ppm = _rate_ppm(times_s, ours_us - theirs_us, count // 4)
         doubt_ppm = (2 + 10 / (count - 2) ** 2) * sigma_ppm  # about Student's t for 95 %
         waited = round(times_s[-1] - times_s[0]) + 1 >= self._wait_s
-        return abs(rate_ppm) + (-doubt_ppm if waited else doubt_ppm) < LIMIT_PPM
+        if abs(rate_ppm) + doubt_ppm >= (_CRYSTAL_PPM if waited else LIMIT_PPM):
+            return False
+        return abs(rate_ppm) - doubt_ppm < LIMIT_PPM
 
 
 def _drifting_span_s(series: Floats) -> float:

@@ -22,19 +22,27 @@ def jitter_us(size_us, seconds):
     return -np.random.default_rng(seconds).exponential(size_us, seconds)
 
 
-@pytest.mark.parametrize(("reference", "size_us"), [("pulses", 50), ("sentences", 10_000)])
-def test_jitter_and_a_step_in_the_delay_are_no_drift(reference, size_us):
-    leads_us = jitter_us(size_us, 1200) + 20 * size_us * (np.arange(1200) > 300)
-    assert verdicts(**{reference: leads_us})[15:].all()
+@pytest.mark.parametrize(
+    ("reference", "size_us", "shown_s"), [("pulses", 50, 15), ("sentences", 10_000, 400)]
+)
+def test_jitter_and_a_step_in_the_delay_are_no_drift(reference, size_us, shown_s):
+    leads_us = jitter_us(size_us, 1200) + 20 * size_us * (np.arange(1200) > 500)
+    assert verdicts(**{reference: leads_us})[shown_s:].all()
+
+
+@pytest.mark.parametrize("size_us", [0, 50, 1000, 10_000])
+def test_jitter_that_hides_a_crystals_drift_is_no_evidence(size_us):
+    assert not verdicts(pulses=jitter_us(size_us, 400) + 20 * np.arange(400)).any()
 
 
 @pytest.mark.parametrize(
     ("ppm", "size_us", "within_s"), [(20, 50, 40), (-5, 50, 130), (20, 10_000, 1100)]
 )
 def test_drift_shows_through_jitter(ppm, size_us, within_s):
-    seconds = np.arange(60 + within_s)
-    passed = verdicts(pulses=jitter_us(size_us, len(seconds)) + ppm * np.maximum(seconds - 60, 0))
-    assert passed[60] and not passed[-1]
+    start_s = 60 if size_us < 1000 else 400
+    since_s = np.maximum(np.arange(start_s + within_s) - start_s, 0)
+    passed = verdicts(pulses=jitter_us(size_us, len(since_s)) + ppm * since_s)
+    assert passed[start_s] and not passed[-1]
 
 
 def test_a_host_that_is_being_slewed_is_outvoted_by_the_pulses():
