@@ -17,6 +17,7 @@ from pmu.history.waveforms import Waveforms
 from pmu.history.writer import Writer, reserve_bytes
 
 _SPARE_SHARE, _LEAST_SPARE_BYTES, _MOST_SPARE_BYTES = 0.05, 2**17, 2**22
+_PASSES = 3  # deleting grows the database's log, which takes back some of the room
 
 
 class Room:
@@ -73,12 +74,15 @@ class Room:
         def lacking_bytes() -> float:
             return reserve_bytes(self._folder) + for_files_bytes - self.free_bytes
 
-        # Some free pages stay in the file, where whatever fills the disk cannot take them.
-        kept_bytes = for_rows_bytes + self.spare_bytes * (lacking_bytes() > 0)
-        if (wanted_bytes := lacking_bytes() + kept_bytes - retention.reusable_bytes) > 0:
-            # With a margin, or every commit would come here.
-            self._give_up(writer, wanted_bytes, self.spare_bytes / 2)
-        retention.cut(min(lacking_bytes(), retention.reusable_bytes - kept_bytes))
+        for _ in range(_PASSES):
+            # Some free pages stay in the file, where whatever fills the disk cannot take them.
+            kept_bytes = for_rows_bytes + self.spare_bytes * (lacking_bytes() > 0)
+            if (wanted_bytes := lacking_bytes() + kept_bytes - retention.reusable_bytes) > 0:
+                # With a margin, or every commit would come here.
+                self._give_up(writer, wanted_bytes, self.spare_bytes / 2)
+            retention.cut(min(lacking_bytes(), retention.reusable_bytes - kept_bytes))
+            if lacking_bytes() <= 0:
+                return
 
     def make_after_failure(self, writer: Writer | None, for_events: bool) -> bool:
         """A commit has found the disk full. Give up the cheapest thing, if there is any."""
