@@ -188,7 +188,8 @@ def _notes(
     if not all(subject.is_measured_by(other) for subject in chosen for other in counts):
         yield (
             "The configuration changed in the period. Values from another kind of source, or with "
-            "other channels or nominal values, count as not measured."
+            "other channels or nominal values, count as not measured, and their events may be "
+            "missing from the counts."
         )
     if "en50160" in standards and limits.en50160.islanded:
         yield "EN 50160's limits are those for a grid with no synchronous connection."
