@@ -295,6 +295,7 @@ def test_a_sources_own_utc_is_the_daemons_time(bench, start, state_folder, ahead
     subscriber, pdc = rig.subscriber(), rig.pdc()
     rig.clock.advance(3.5)
     rig.until(lambda: rig.state.modes and rig.state.latest("3s") and rig.state.report, 0.01)
+    rig.clock.advance(0.04)  # for a frame that has that report among its analogs
     now = pytest.approx(rig.clock.time_ns / 1e9 + ahead_s, abs=0.05)
 
     values = rig.metrics()
