@@ -1,6 +1,7 @@
 """What `pmu analyze` wrote, as a history that can be judged."""
 
 import math
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -70,11 +71,14 @@ class _Summary(msgspec.Struct):
     groups: dict[str, _Names]
     loads: dict[str, str]
     power_quality: _Settings
+    events: dict[str, int]
+    aggregates: int
     notes: list[str]
     # The first release wrote none of these.
     phases: dict[str, Phase | None] = {}
     circuits: dict[str, str] = {}
     line_voltages: list[_Supply] = []
+    line_events: dict[str, int] = {}
 
     def __post_init__(self) -> None:
         supplies = [each.channels for each in self.supplies]
@@ -134,9 +138,10 @@ def opened(folder: Path) -> Iterator[tuple[History, Recorded]]:
     end_ns = start_ns + 1000 * round(summary.duration * 1e6) + 1000
     with TemporaryDirectory(prefix="pmu-") as name:
         with closing(Writer(Path(name))) as writer:
-            entries = _entries(folder, described)
+            entries, count = _entries(folder, described), 0
             while some := [*islice(entries, _ROWS_AT_ONCE)]:
                 writer.commit(some, {})
+                count += len(some)
                 for _, _, row in some:  # a pulse may have corrected the file's time
                     if isinstance(row, EventRow):
                         start_ns, end_ns = min(start_ns, row.time_ns), max(end_ns, row.end_ns + 1)
@@ -149,6 +154,13 @@ def opened(folder: Path) -> Iterator[tuple[History, Recorded]]:
             f"start: {each.nominal:g} V."
             for each in assumed
         ]
+        written = summary.aggregates + sum(
+            [*summary.events.values(), *summary.line_events.values()]
+        )
+        if count < written:
+            notes.append(
+                f"The files lack {written - count:,} of the events and values once written."
+            )
         found = Recorded(described, (start_ns, end_ns), lacks, notes + summary.notes)
         with History(Path(name)) as history:
             yield history, found
@@ -160,9 +172,10 @@ def _summary(folder: Path) -> _Summary:
         hint = "; for an archive, give one recording's folder" * (folder / "results").is_dir()
         raise InputError(f"--results: {folder} has no {SUMMARY_FILE} of `pmu analyze`{hint}")
     try:
-        fields = msgspec.json.decode(read_small_file(path, _MAX_SUMMARY_BYTES), type=dict)
+        data = read_small_file(path, _MAX_SUMMARY_BYTES).removeprefix(BOM_UTF8)
+        fields = msgspec.json.decode(data, type=dict)
         if (version := fields.get("version")) != FORMAT_VERSION:
-            raise InputError(f"{path} has version {version}; expected {FORMAT_VERSION}")
+            raise InputError(f"{path} has version {version!r}; expected {FORMAT_VERSION}")
         return msgspec.convert(fields, _Summary)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
@@ -262,7 +275,7 @@ def _records(path: Path, kind: type[_Line]) -> Iterator[tuple[str, _Line]]:
     decoder = msgspec.json.Decoder(kind)
     with path.open("rb") as file:
         for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_BYTES), b""), 1):
-            place, text = f"{path}: line {number}", line.removeprefix(b"\xef\xbb\xbf").strip()
+            place, text = f"{path}: line {number}", line.removeprefix(BOM_UTF8).strip()
             try:
                 if text:
                     yield place, decoder.decode(text)

@@ -158,5 +158,7 @@ def test_mistakes_are_refused(high, tmp_path):
     for damaged, words in ((text[:-9], "is damaged"), (text.replace('"VB"', '"Vb"'), "line 1 ")):
         (copy / "aggregates.jsonl").write_text(damaged)
         assert_refused(called("report", "--results", copy), "aggregates.jsonl", words)
+    (copy / "aggregates.jsonl").write_text(text.partition("\n")[2])
+    assert "lack 1 of the events and values" in called("report", "--results", copy).stdout
     (copy / "events.jsonl").unlink()
     assert_refused(called("report", "--results", copy), "events.jsonl")
