@@ -109,7 +109,7 @@ def _gather(task: Task, number: int, store: sqlite3.Connection, totals: Totals) 
         sizes = {key: event[key] for key in ("kind", "duration", "extreme", "nominal")}
         kind, duration_s, extreme_v, nominal_v = sizes.values()
         cut_short = event["start_missed"] or event["unfinished"]
-        flags = Flag(sum(flag for flag in Flag if flag.labels[0] in event["flags"]))
+        flags = Flag.from_labels(event["flags"])
         extreme_v = math.nan if extreme_v is None else extreme_v
         point = itic.Point.of(kind, duration_s, extreme_v, nominal_v, cut_short, flags)
         row = origin | sizes | {"time": seconds(event["time_ns"]), "utc": utc(event["time"])}

@@ -28,13 +28,13 @@ class ClassTable(NamedTuple):
 DIPS = ClassTable(
     {"A": "90 > u ≥ 80", "B": "80 > u ≥ 70", "C": "70 > u ≥ 40", "D": "40 > u ≥ 5", "X": "5 > u"},
     (80, 70, 40, 5, 0),
-    ("to 200 ms", "to 500 ms", "to 1 s", "to 5 s", "to 60 s", "longer"),
+    ("to 200 ms", "to 500 ms", "to 1 s", "to 5 s", "to 60 s", "over 60 s"),
     (0.2, 0.5, 1, 5, 60),
 )
 SWELLS = ClassTable(
     {"S": "u ≥ 120", "T": "120 > u > 110"},
     (120, 110),
-    ("to 500 ms", "to 5 s", "to 60 s", "longer"),
+    ("to 500 ms", "to 5 s", "to 60 s", "over 60 s"),
     (0.5, 5, 60),
 )
 

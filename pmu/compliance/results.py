@@ -37,7 +37,6 @@ _Seconds = Annotated[float, msgspec.Meta(ge=-4e9, le=4e9)]
 
 _MAX_SUMMARY_BYTES, _MAX_LINE_BYTES, _ROWS_AT_ONCE = 2**24, 2**24, 5000
 _SCALARS = ("rms", "plt", "coverage", "underdeviation", "overdeviation", "signalling")
-_FLAGS = {flag.labels[0]: int(flag) for flag in Flag}
 # A recording that opens at one of these levels (IEC 60038, ANSI C84.1) has it as its nominal one.
 _STANDARD_V = (100, 110, 115, 120, 127, 208, 220, 230, 240, 277, 347, 380, 400, 415, 480, 600, 690)
 _STANDARD_KV = (3.3, 4.16, 6, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 24.94, 30, 33, 34.5, 35)
@@ -104,7 +103,7 @@ class _Record(msgspec.Struct):
 
     @property
     def trust(self) -> tuple[int, TimeState, int | None]:
-        bits = sum(_FLAGS.get(label, 0) for label in {*self.flags})
+        bits = int(Flag.from_labels(self.flags))
         return bits, self.time_quality.state, self.time_quality.error_bound_ns
 
 

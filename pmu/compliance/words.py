@@ -143,7 +143,7 @@ def class_rows(counts: Counts, kind: str) -> tuple[list[str], list[list[str]]]:
         for letter, band in table.rows.items()
     ]
     headings = [f"{number}: {text}" for number, text in zip(numbers, table.columns, strict=True)]
-    return [kind.capitalize(), "u (%)", *headings[:-1], "over 60 s"], rows
+    return [kind.capitalize(), "u (%)", *headings[:-1], table.columns[-1]], rows
 
 
 def event_totals(counts: Counts) -> list[str]:

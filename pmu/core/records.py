@@ -5,6 +5,7 @@ peaks on the UTC second, and grows while the frequency is above nominal. Times a
 window's centre. NaN means unavailable, and every output turns it into its own empty value.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntFlag
 from typing import Literal
@@ -35,7 +36,13 @@ class Flag(IntFlag):
     def labels(self) -> list[str]:
         return [str(flag.name).lower() for flag in self] if self else []
 
+    @classmethod
+    def from_labels(cls, labels: Iterable[str]) -> "Flag":
+        """A label that this release does not know is ignored."""
+        return cls(sum(_FLAG_BITS.get(label, 0) for label in {*labels}))
 
+
+_FLAG_BITS = {flag.labels[0]: int(flag) for flag in Flag}
 NO_FLAGS = Flag(0)
 FRAME_FLAGS = Flag.MISSING | Flag.CLIPPED | Flag.NO_SIGNAL | Flag.OUT_OF_RANGE | Flag.TRANSIENT
 
@@ -146,7 +153,7 @@ class Checkpoint:
     events: tuple[Event, ...] = ()  # each is `unfinished`
     withdrawn: tuple[Event, ...] = ()  # of earlier checkpoints: each proved to be part of another
     aggregates: tuple[Aggregate, ...] = ()  # the `10min` and the `2h`, each `incomplete`
-    sums: bytes = b""  # from which a new stage goes on with those two; empty if unchanged
+    sums: bytes = b""  # from which a new stage goes on with those two, if there are any
 
 
 QualityRecord = SpectrumReport | Event | Aggregate

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.core.arrays import Bools, Floats
+from pmu.core.arrays import Floats, true_runs
 from pmu.core.standard import TRACKING_RANGE
 from pmu.events.half_cycles import Stretch
 
@@ -64,15 +64,10 @@ def with_overloads_bounded(samples: Floats, longest: float, level_v: float = 0.0
     A run is a crest if it is at most `longest` samples, and has samples of one sign on each side.
     """
     result = samples.copy()
-    for start, end in _runs(np.isinf(samples)):
+    for start, end in zip(*true_runs(np.isinf(samples)), strict=True):
         if start > 0 and end < len(samples) and end - start <= longest:
             before, after = samples[start - 1], samples[end]
             if before * after > 0:
                 least_v = max(min(abs(before), abs(after)), level_v)
                 result[start:end] = math.copysign(least_v, before)
     return result
-
-
-def _runs(marked: Bools) -> list[list[int]]:
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-    return list(edges.reshape(-1, 2).tolist())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmu.core.arrays import Floats, Indices
+from pmu.core.arrays import Floats, Indices, true_runs
 
 # The flattest crest allowed for falls as this power of the time from its middle. A sine's is 2,
 # and a third harmonic can make it 4. At a converter's last code, less proof is needed.
@@ -103,8 +103,7 @@ class FlatTops:
 
 def _runs_at_top(depths: Floats, cycle: float) -> tuple[Indices, Indices]:
     """The starts and the ends of those that have flanks, and are not DC."""
-    hits = np.flatnonzero(depths == 0)
-    starts, ends = hits[np.diff(hits, prepend=-2) > 1], hits[np.diff(hits, append=-1) != 1] + 1
+    starts, ends = true_runs(depths == 0)
     usable = (starts > 2) & (ends < len(depths) - 2) & (ends - starts < cycle)
     return starts[usable], ends[usable]
 

@@ -16,7 +16,7 @@ from pmu.core.utc import NS_PER_S
 Reference = Literal["pulses", "host", "sentences"]
 
 LIMIT_PPM = 2.0
-_CRYSTAL_PPM = 8.0  # a chassis's own is specified to 25 ppm
+_CRYSTAL_PPM = 8.0  # a rate shown to be within this is unlikely to be a free crystal's
 _FIRST_WAIT_S = 10  # for a rate that the jitter leaves open
 _RECOVERY_S = 30
 _STALE_S = 10

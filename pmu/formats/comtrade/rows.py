@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmu._kernels.rows import unpack
-from pmu.core.arrays import Floats
+from pmu.core.arrays import Floats, true_runs
 from pmu.core.errors import InputError
 from pmu.formats.comtrade.header import VALUE_TYPES, Header
 from pmu.formats.plain import field_count, pieces, plain_columns
@@ -58,7 +58,7 @@ class _BinaryRows:
 def _mark_overloads(codes: NDArray[Any], values: Floats, factor: float) -> None:
     """The code for a missing sample is also a converter's lowest: so it is, if steered into."""
     marker = np.iinfo(codes.dtype).min
-    starts, ends = np.flatnonzero(np.diff(codes == marker, prepend=0, append=0)).reshape(-1, 2).T
+    starts, ends = true_runs(codes == marker)
     padded = np.pad(codes.astype(float), 2, constant_values=math.nan)
     # Where the two samples on each side would lead; NaN beyond these rows.
     leads = np.fmax(
