@@ -89,11 +89,12 @@ def _outcome(rule: Rule, stored: Values, column: Column, span: Span, limits: Lim
     elif valid < limits.min_valid_percent:
         reason = f"under {limits.min_valid_percent:g} % is free of flags"
     # With too little data, it fails only if no values in the gaps could save it.
-    failed = outside > _spare(rule, max(expected, count) if reason else count)
+    spare = _spare(rule, max(expected, count) if reason else count)
+    failed = outside > spare
     too_few = bool(reason and not failed)
     # Values that cannot be told may be the very ones that would fail it.
     doubtful = sum(unsure.values())
-    if doubtful and outside + doubtful > _spare(rule, max(expected, count) if reason else count):
+    if doubtful and outside + doubtful > spare:
         why = max(unsure, key=unsure.__getitem__)
         reason, too_few = f"values that may be outside {why}", False
     reason = rule.lack or (rule.doubt if failed else reason)

@@ -3,6 +3,7 @@
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pmu.compliance.judge import Verdict
 from pmu.compliance.rule import Quantity, Rule
 from pmu.compliance.subjects import Subject
 from pmu.compliance.values import MIN_COVERAGE, Values
-from pmu.core.records import Flag
+from pmu.core.records import Flag, Interval
 from pmu.formats.moments import utc_text
 from pmu.formats.text import listed
 from pmu.history.reader import History
@@ -130,16 +131,19 @@ def _course(page: Page, history: History, assessment: Assessment) -> None:
                 courses[each.subject, words.quantity_name(shown)].append(shown)
         if each.rule.quantity != "harmonic" and each.rule.interval != "3s":
             courses[each.subject, words.quantity_name(each.rule)].append(each.rule)
+
+    @lru_cache(maxsize=2)  # a subject's 10-minute and 2-hour values serve several quantities
+    def read(subject: Subject, interval: Interval) -> Values:
+        return Values(history, assessment.excursions, subject, interval, assessment.span_ns)
+
     rows, figures = [], []
     for (subject, name), rules in courses.items():
         rule = rules[0]
-        stored = Values(history, assessment.excursions, subject, rule.interval, assessment.span_ns)
-        readings, members = (
-            stored.readings(rule.quantity, rule.order),
-            stored.members(rule.quantity),
-        )
+        stored = read(subject, rule.interval)
+        column, members = stored.of(rule.quantity, rule.order), stored.members(rule.quantity)
+        readings = stored.readings(rule.quantity, column.judged)
         title = name + _UNITS.get(rule.quantity, " (%)")
-        left_out = stored.of(rule.quantity, rule.order).left_out.sum(axis=1)
+        left_out = column.left_out.sum(axis=1)
         for member, values, flagged in zip(members, readings, left_out, strict=True):
             known, cells = values[~np.isnan(values)], ["-"] * len(_PERCENTILES)
             if len(known):

@@ -14,14 +14,8 @@ from pmu.core.arrays import Bools, Floats, Indices
 from pmu.core.records import LONGEST_EXCURSION_S, MAX_ORDER, Flag, Interval
 from pmu.core.utc import NS_PER_S
 from pmu.history.reader import History
-from pmu.history.schema import VALUE_TYPE, Description
+from pmu.history.schema import INTERVALS_NS, VALUE_TYPE, Description
 
-INTERVALS_NS: dict[Interval, int] = {
-    "3s": 3 * NS_PER_S,
-    "10s": 10 * NS_PER_S,
-    "10min": 600 * NS_PER_S,
-    "2h": 7200 * NS_PER_S,
-}
 MIN_COVERAGE = 0.95  # of an interval, for its value to count: a restart costs a few seconds
 
 _MAGNITUDES = ("voltage", "underdeviation", "overdeviation")
@@ -85,16 +79,15 @@ class Values:
         group = self._subject.group
         return (group,) if group and quantity == "unbalance" else self._subject.names
 
-    def readings(self, quantity: Quantity, order: int | None) -> Floats:
+    def readings(self, quantity: Quantity, judged: Floats) -> Floats:
         """What is judged, but frequency in hertz and voltage in volts."""
-        judged = self.of(quantity, order).judged
         if quantity == "frequency":
             return np.where(np.isfinite(judged), self._hertz, np.nan)
-        if quantity == "voltage" and not all(self._subject.bases):
+        if quantity != "voltage":
+            return judged
+        if not all(self._subject.bases):
             return np.where(self._whole & ~self._flagging_magnitude, self._table[0], np.nan)
-        return (
-            np.where(np.isnan(judged), np.nan, self._table[0]) if quantity == "voltage" else judged
-        )
+        return np.where(np.isnan(judged), np.nan, self._table[0])
 
     def of(self, quantity: Quantity, order: int | None) -> Column:
         with np.errstate(all="ignore"):

@@ -62,9 +62,11 @@ class LineVoltages:
 
     def samples(self, measured: Floats, rate_hz: float) -> Floats:
         """As `appended`, once the skews of under a sample are taken out, to first order."""
-        skews = np.array([[channel.skew_s * rate_hz] for channel in self._measured])
-        if measured.shape[1] < 2 or all(skews[a] == skews[b] for _, a, _, b in self.terms):
+        channels = self._measured
+        skewed = any(channels[a].skew_s != channels[b].skew_s for _, a, _, b in self.terms)
+        if not skewed or measured.shape[1] < 2:
             return self.appended(measured)
+        skews = np.array([[channel.skew_s * rate_hz] for channel in channels])
         with np.errstate(invalid="ignore"):
             aligned: Floats = self.appended(measured - skews * np.gradient(measured, axis=1))
         aligned[: len(measured)] = measured
