@@ -249,8 +249,32 @@ def test_mains_signalling(state_folder, tmp_path, carrier_hz, limit, known):
     if known:
         assert [under["value"], over["value"]] == approx(100 * shares.ravel(), rel=5e-3)
         assert report.all(quantity)[0]["high"] == limit
+        for factor, verdict in ((0.95, "fail"), (1.05, "pass")):
+            own = sparse(tmp_path, f"[en50160]\nsignalling_percent = {factor * limit}")
+            found = Report(*EN, *own, days=1)
+            assert found.verdicts("V1", quantity) == found.verdicts("V2", quantity) == [verdict]
     else:
         assert "signalling_hz" in over["reason"]
+
+
+def test_a_limits_file_can_say_that_the_grid_is_islanded(state_folder, tmp_path, variations):
+    store(state_folder, variations.now_and_then(168, 2))
+    own = sparse(tmp_path, "[en50160]\nislanded = true")
+    assert Report(*EN).verdicts("MV114.5", "voltage")[-1] == "pass"  # always under +15 %
+    assert Report(*EN, *own).verdicts("MV114.5", "voltage") == ["fail"]  # always under +10 %
+
+
+@pytest.mark.parametrize(("sliding", "cell"), [(False, "A2"), (True, "B2")])
+def test_a_dip_is_classed_against_the_reference_that_found_it(state_folder, sliding, cell):
+    """82 % of nominal is 77.4 % of the 106 % that came before it."""
+
+    def signal(t):
+        return cosines(230 * np.where((t > 20) & (t < 20.3), 0.82, 1.06), TAU * 50.05 * t, 1)
+
+    measured = Measured([voltage("V1", 230)], signal, 1010, 600, sliding_reference=sliding)
+    store(state_folder, measured.repeated("10min"), measured.events())
+    [counts] = Report(*EN).fields["events"]
+    assert {name: count for name, count in counts["dips"].items() if count} == {cell: 1}
 
 
 def test_ieee_519(state_folder, tmp_path):
