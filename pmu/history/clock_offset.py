@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 class _File(msgspec.Struct):
     ahead_s: Annotated[int, msgspec.Meta(gt=-(2**32), lt=2**32)]
+    version: int = 1
 
 
 def keep_offset(folder: Path, ahead_s: int) -> None:

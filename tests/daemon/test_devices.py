@@ -327,6 +327,7 @@ def test_a_sources_own_utc_is_the_daemons_time(bench, start, state_folder, ahead
     times = column(exported("phasors"), "time")
     assert len(times) > 150 and times[0] == pytest.approx(now.expected, abs=60)
     assert present_ns(state_folder) / 1e9 == pytest.approx(time.time() + ahead_s, abs=60)
+    assert json.loads((state_folder / "clock.json").read_text())["version"] == 1
 
 
 def test_the_daemons_time_follows_a_step_of_the_source(bench, start):
